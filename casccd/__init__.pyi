@@ -1,0 +1,51 @@
+# Everything public. `__init__.py` loads these names from here, on first use.
+
+from .certify.certificate import Certificate as Certificate
+from .certify.certificate import Margin as Margin
+from .certify.certificate import Trajectory as Trajectory
+from .certify.certificate import Verdict as Verdict
+from .certify.rounding import round_design as round_design
+from .certify.simulation import simulate as simulate
+from .certify.tube import Tube as Tube
+from .certify.tube import reach as reach
+from .certify.verification import verify as verify
+from .conventional.minmax import minmax_design as minmax_design
+from .conventional.nominal import nominal_design as nominal_design
+from .conventional.scenarios import Scenario as Scenario
+from .errors import CasccdError as CasccdError
+from .errors import ModelError as ModelError
+from .io.export import export as export
+from .io.models import load_model as load_model
+from .io.results import load_result as load_result
+from .io.results import save_result as save_result
+from .io.signals import read_disturbance as read_disturbance
+from .io.statespace import from_control as from_control
+from .io.statespace import to_control as to_control
+from .modeling.controllers import LQR as LQR
+from .modeling.controllers import MPC as MPC
+from .modeling.controllers import PID as PID
+from .modeling.controllers import DynamicFeedback as DynamicFeedback
+from .modeling.controllers import NonlinearFeedback as NonlinearFeedback
+from .modeling.controllers import OutputFeedback as OutputFeedback
+from .modeling.controllers import Saturated as Saturated
+from .modeling.controllers import StateFeedback as StateFeedback
+from .modeling.cost import TubeCost as TubeCost
+from .modeling.parameters import Parameters as Parameters
+from .modeling.plants import LinearPlant as LinearPlant
+from .modeling.plants import NonlinearPlant as NonlinearPlant
+from .modeling.plants import PiecewiseAffinePlant as PiecewiseAffinePlant
+from .modeling.problem import Problem as Problem
+from .optimize.solution import Solution as Solution
+from .optimize.solution import Status as Status
+from .optimize.solver import solve as solve
+from .report.figures import plot_envelope as plot_envelope
+from .report.figures import plot_tube as plot_tube
+from .report.page import write_report as write_report
+from .sets import Box as Box
+from .sets import Ellipsoid as Ellipsoid
+from .sets import Polytope as Polytope
+from .sets import Zonotope as Zonotope
+from .studies.comparison import compare as compare
+from .studies.sweeps import sweep as sweep
+
+__version__: str

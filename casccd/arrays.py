@@ -1,0 +1,200 @@
+"""What users type as a matrix, turned into a NumPy array or, where it holds symbols, a CasADi matrix.
+
+A numeric vector has one axis; a symbolic vector is a column. Numbers stay numbers, so that a fixed plant with a
+thousand states never becomes a graph.
+"""
+
+import numbers
+from typing import Any, Literal, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from casccd.capacity import MAX_STATES, require_at_most
+from casccd.errors import ModelError
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Matrix: TypeAlias = Any
+"""An `Array` or a `casadi.SX`."""
+MatrixLike: TypeAlias = Any
+"""Nested lists, a NumPy array, a SciPy sparse matrix or a CasADi matrix, with numbers and symbols mixed."""
+
+_NAN_HINT = "If it comes from a symbol: math.sin(symbol) and float(symbol) give NaN, so use casadi.sin and the like."
+
+
+def is_symbolic(matrix: Matrix) -> bool:
+    return isinstance(matrix, ca.SX)
+
+
+def symbolic(matrix: Matrix) -> ca.SX:
+    """The matrix as a CasADi one, with its zeros structural."""
+    if is_symbolic(matrix):
+        return matrix
+    array = np.asarray(matrix, dtype=float)
+    array = array.reshape(-1, 1) if array.ndim < 2 else array
+    columns, rows = np.nonzero(array.T)
+    pattern = ca.Sparsity.triplet(*array.shape, rows.tolist(), columns.tolist())
+    return ca.SX(ca.DM(pattern, array[rows, columns].tolist())) if rows.size else ca.SX(*array.shape)
+
+
+def simplest(expression: ca.SX, *, vector: bool = False) -> Matrix:
+    """The expression as numbers if it holds no symbol."""
+    if ca.symvar(expression):
+        return ca.sparsify(expression)
+    array = ca.evalf(expression).full() if expression.nnz() else np.zeros(expression.shape)
+    return array.ravel() if vector else array
+
+
+def as_matrix(value: MatrixLike, name: str, *, flat: Literal["row", "column"] = "row") -> Matrix:
+    """A finite matrix. A flat list is taken as one row or one column."""
+    matrix = _convert(value, name)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((1, -1) if flat == "row" else (-1, 1))
+    return _finish(matrix, name, infinite=False)
+
+
+def as_vector(value: MatrixLike, name: str, *, infinite: bool = False) -> Matrix:
+    """A vector from a number, a flat list, one row or one column."""
+    matrix = _convert(value, name)
+    if matrix.ndim == 2 and min(matrix.shape) > 1:
+        raise ModelError(f"{name} must be a vector, but it is a {matrix.shape[0]} × {matrix.shape[1]} matrix.")
+    return _finish(matrix.reshape(-1), name, infinite=infinite)
+
+
+def as_numbers(value: MatrixLike, name: str, *, infinite: bool = False) -> Array:
+    """An array without symbols, in the shape that it was given."""
+    matrix = _finish(_convert(value, name), name, infinite=infinite)
+    if is_symbolic(matrix):
+        raise ModelError(f"{name} must be numbers; it cannot depend on a variable.")
+    return matrix
+
+
+def as_number(value: object, name: str) -> float:
+    array = as_numbers(value, name)
+    if array.size != 1 or isinstance(value, bool):
+        raise ModelError(f"{name} must be one number, not {value!r}.")
+    return float(array.item())
+
+
+def as_count(value: object, name: str, *, least: int = 0) -> int:
+    """A whole number, at least `least`."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or int(value) < least:  # type: ignore[call-overload]
+        raise ModelError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def as_flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def sized(vector: Matrix | None, size: int, name: str, meaning: str) -> Matrix:
+    """The vector with `size` entries: zeros for None, and one number repeated. `meaning` says why that size."""
+    if vector is None:
+        return np.zeros(size)
+    if vector.shape[0] == 1:
+        return ca.repmat(vector, size, 1) if is_symbolic(vector) else np.full(size, vector[0])
+    if vector.shape[0] != size:
+        raise ModelError(f"{name} has {vector.shape[0]} entries but {meaning}.")
+    return vector
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Indices, Array]:
+    """(basis, index, factor) with rows[i] = factor[i] · basis[index[i]], exactly.
+
+    Rows are merged when they differ in sign alone, or pick the same single column.
+    """
+    lead = rows[np.arange(len(rows)), np.argmax(rows != 0, axis=1)] if rows.size else np.zeros(len(rows))
+    factor = np.where(np.count_nonzero(rows, axis=1) == 1, lead, np.where(lead < 0, -1.0, 1.0))
+    normalised = rows / factor[:, None] + 0.0  # Adding zero turns −0 into 0, which has other bytes.
+    seen: dict[bytes, int] = {}
+    index = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in normalised], dtype=np.intp)
+    return normalised[np.unique(index, return_index=True)[1]], index, factor
+
+
+def _convert(value: MatrixLike, name: str) -> NDArray[Any]:
+    """An array of floats, or of objects if any entry is a symbol."""
+    if isinstance(value, ca.MX):
+        raise ModelError(f"{name} holds a casadi.MX symbol. Declare variables with Parameters.design().")
+    if hasattr(value, "toarray") and not isinstance(value, ca.DM):
+        require_at_most(max(value.shape), 4 * MAX_STATES, f"The size of {name}")
+        value = value.toarray()
+    try:
+        array = np.array(_plain(value))
+    except ValueError:
+        raise ModelError(f"The rows of {name} do not all have the same length.") from None
+    if array.ndim > 2:
+        raise ModelError(f"{name} has {array.ndim} axes; a matrix has two.")
+    if array.dtype.kind in "fiub":
+        return array.astype(float)
+    for entry in array.flat:
+        if not isinstance(entry, _Symbol | numbers.Real):
+            shown = entry.item() if isinstance(entry, np.generic) else entry
+            raise ModelError(f"{name} must hold real numbers or variables, but it holds {shown!r}.")
+    try:
+        return array if any(isinstance(entry, _Symbol) for entry in array.flat) else array.astype(float)
+    except OverflowError:
+        raise ModelError(f"{name} holds a number that is too large.") from None
+
+
+class _Symbol:
+    """Hides a scalar expression from NumPy, which would turn it into NaN."""
+
+    def __init__(self, expression: ca.SX) -> None:
+        self.expression = expression
+
+
+def _plain(value: Any) -> Any:
+    """Nested lists of numbers and hidden symbols. A CasADi vector inside a list is a row of the matrix."""
+    if isinstance(value, ca.DM):
+        return float(value) if value.is_scalar() else value.full()
+    if isinstance(value, ca.SX):
+        entries = np.zeros(value.shape, dtype=object)
+        for row, column, entry in zip(*value.sparsity().get_triplet(), value.nonzeros(), strict=True):
+            entries[row, column] = float(entry) if entry.is_constant() else _Symbol(ca.SX(entry))
+        return entries[0, 0] if value.is_scalar() else entries
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
+        return [np.ravel(_plain(item)) if _is_casadi_vector(item) else _plain(item) for item in value]
+    return value
+
+
+def _is_casadi_vector(value: object) -> bool:
+    return isinstance(value, ca.SX | ca.DM) and value.is_vector() and not value.is_scalar()
+
+
+def _finish(array: NDArray[Any], name: str, *, infinite: bool) -> Matrix:
+    """Refuse entries that are not finite, then freeze the numbers or assemble the symbols."""
+    symbols = {} if array.dtype != object else {
+        at: entry.expression for at, entry in np.ndenumerate(array) if isinstance(entry, _Symbol)
+    }  # fmt: skip
+    for at in symbols:
+        array[at] = 0.0
+    values = array.astype(float)
+    if symbols and holds_nan(ca.vertcat(*symbols.values())):
+        values[next(at for at, entry in symbols.items() if holds_nan(entry))] = np.nan
+    bad = np.isnan(values) if infinite else ~np.isfinite(values)
+    if bad.any():
+        at = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f"{name}{list(at)}" if values.size > 1 else name
+        raise ModelError(f"{place} is NaN. {_NAN_HINT}" if np.isnan(values[at]) else f"{place} must be finite.")
+    if not symbols:
+        values.flags.writeable = False
+        return values
+    matrix = symbolic(values)
+    for at, entry in symbols.items():
+        matrix[(*at, 0, 0)[:2]] = entry
+    return matrix
+
+
+def holds_nan(expression: ca.SX) -> bool:
+    """Whether a constant anywhere inside the expression is NaN."""
+    tape = ca.Function("tape", ca.symvar(expression), [expression])
+    return any(
+        tape.instruction_id(i) == ca.OP_CONST and np.isnan(tape.instruction_constant(i))
+        for i in range(tape.n_instructions())
+    )

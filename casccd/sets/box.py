@@ -1,0 +1,62 @@
+"""Axis-aligned boxes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casccd.arrays import Array, Mask, MatrixLike, as_vector, is_symbolic, sized
+from casccd.errors import ModelError
+from casccd.sets.base import MEMBERSHIP_TOLERANCE, ConvexSet
+
+
+@dataclass(frozen=True, eq=False)
+class Box(ConvexSet):
+    """{x : lower ≤ x ≤ upper}. A bound may be infinite in a safe set or an input set."""
+
+    lower: MatrixLike
+    upper: MatrixLike
+
+    def __post_init__(self) -> None:
+        lower = as_vector(self.lower, "The Box's lower bound", infinite=True)
+        upper = as_vector(self.upper, "The Box's upper bound", infinite=True)
+        size = upper.shape[0] if lower.shape[0] == 1 else lower.shape[0]
+        meaning = f"its lower bound has {size}"
+        self._store(
+            lower=sized(lower, size, "The Box's lower bound", meaning),
+            upper=sized(upper, size, "The Box's upper bound", meaning),
+        )
+        if not self._is_symbolic:
+            self.lower.flags.writeable = self.upper.flags.writeable = False
+            for i in np.flatnonzero((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)):
+                raise ModelError(
+                    f"The Box is empty: its bounds are reversed in entry {i}, "
+                    f"where lower is {self.lower[i]:g} and upper is {self.upper[i]:g}."
+                )
+
+    @classmethod
+    def symmetric(cls, radius: MatrixLike) -> "Box":
+        """{x : |x| ≤ radius}."""
+        radius = as_vector(radius, "The Box's radius", infinite=True)
+        if not is_symbolic(radius) and (radius < 0).any():
+            raise ModelError(f"The Box is empty: its radius is negative in entry {np.argmax(radius < 0)}.")
+        return cls(-radius, radius)
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[0]
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self._checked(self.lower), self.upper
+
+    def _support(self, directions: Array) -> Array:
+        """ρ(l) = Σ max(lᵢ lowerᵢ, lᵢ upperᵢ)."""
+        if np.isfinite(self.upper - self.lower).all():
+            return np.maximum(directions, 0) @ self.upper + np.minimum(directions, 0) @ self.lower
+        return (directions * np.where(directions == 0, 0, self._support_point(directions))).sum(axis=-1)
+
+    def _support_point(self, directions: Array) -> Array:
+        return np.where(directions < 0, self.lower, self.upper)
+
+    def _contains(self, points: Array) -> Mask:
+        slack = MEMBERSHIP_TOLERANCE * np.abs(points)
+        return ((points + slack >= self.lower) & (points - slack <= self.upper)).all(axis=-1)
