@@ -1,0 +1,98 @@
+"""Controllers with memory, which starts at zero."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+
+from casccd.arrays import MatrixLike, is_symbolic
+from casccd.errors import ModelError
+from casccd.modeling.controllers.base import Controller, Law, Wiring, inputs_of, measure
+from casccd.sets import ConvexSet
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicFeedback(Controller):
+    """q⁺ = A q + B e and u = u_ref + C q + D e, in discrete time, with e = y + n − y_ref.
+
+    y and n are as for `OutputFeedback`.
+    """
+
+    A: MatrixLike
+    B: MatrixLike
+    C: MatrixLike
+    D: MatrixLike = None
+    measures: Sequence[str] | str | None = None
+    noise: ConvexSet | None = None
+    y_ref: MatrixLike = None
+    u_ref: MatrixLike = None
+
+    def __post_init__(self) -> None:
+        if self.A is None:
+            raise ModelError("DynamicFeedback needs A. For a controller without memory, use OutputFeedback.")
+        self._convert(matrices=["A", "B", "C", "D"], vectors=["y_ref", "u_ref"])
+
+    def _connect(self, wiring: Wiring) -> Law:
+        sensors, y, size = measure(wiring, self.measures, self.noise)
+        order = self.A.shape[0], f"its A has {self.A.shape[0]} rows"
+        inputs = inputs_of(wiring)
+        q, error, rest = ca.SX.sym("q", order[0]), y - self._vector("y_ref", *size), self._vector("u_ref", *inputs)
+        return Law(
+            sensors,
+            y,
+            command=rest + self._matrix("C", inputs, order) @ q + self._matrix("D", inputs, size) @ error,
+            rest=rest,
+            memory=q,
+            update=self._matrix("A", order, order) @ q + self._matrix("B", order, size) @ error,
+            memory_names=tuple(f"q{i + 1}" for i in range(order[0])),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PID(Controller):
+    """u = u_ref + kp e + ki I + kd D, with e = setpoint − (y + n), and one measured signal for each input.
+
+    The integral is I⁺ = I + dt e. The derivative s / (filter_time s + 1) is taken by backward differences:
+    D = (e − f) / (filter_time + dt) and f⁺ = f + dt D. `filter_time` is dt by default. Each gain is one number, or
+    one for each input. y and n are as for `OutputFeedback`.
+    """
+
+    kp: MatrixLike
+    ki: MatrixLike = 0.0
+    kd: MatrixLike = 0.0
+    filter_time: MatrixLike = None
+    measures: Sequence[str] | str | None = None
+    noise: ConvexSet | None = None
+    setpoint: MatrixLike = None
+    u_ref: MatrixLike = None
+
+    def __post_init__(self) -> None:
+        self._convert(vectors=["kp", "ki", "kd", "filter_time", "setpoint", "u_ref"])
+        if self.filter_time is not None and not is_symbolic(self.filter_time) and (self.filter_time < 0).any():
+            raise ModelError("PID's filter_time cannot be negative.")
+
+    def _connect(self, wiring: Wiring) -> Law:
+        sensors, y, size = measure(wiring, self.measures, self.noise)
+        if size[0] != len(wiring.plant.inputs):
+            raise ModelError(
+                f"A PID needs one measured signal for each input, but {size[1]} and {inputs_of(wiring)[1]}."
+            )
+        kp, ki, kd, rest = (self._vector(name, *size) for name in ("kp", "ki", "kd", "u_ref"))
+        lag = wiring.dt * ca.SX.ones(size[0]) if self.filter_time is None else self._vector("filter_time", *size)
+        error = self._vector("setpoint", *size) - y
+        command = ca.densify(rest + kp * error)
+        memory, update, names = [ca.SX(0, 1)], [ca.SX(0, 1)], []
+        # A term whose gain is the constant zero gets no memory: an unused integral would drift for ever.
+        for i, name in enumerate(sensors.names):
+            if not ki[i].is_zero():
+                memory.append(ca.SX.sym("integral"))
+                update.append(memory[-1] + wiring.dt * error[i])
+                names.append(f"{name}_integral")
+                command[i] += ki[i] * memory[-1]
+            if not kd[i].is_zero():
+                memory.append(ca.SX.sym("filter"))
+                derivative = (error[i] - memory[-1]) / (lag[i] + wiring.dt)
+                update.append(memory[-1] + wiring.dt * derivative)
+                names.append(f"{name}_filter")
+                command[i] += kd[i] * derivative
+        return Law(sensors, y, command, rest, ca.vertcat(*memory), ca.vertcat(*update), tuple(names))

@@ -1,0 +1,176 @@
+"""Every limit, and the return to R(0), as one table of faces H s ≤ bound over the loop's signals s."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casccd.arrays import Array, Mask, Matrix, as_vector, is_symbolic, simplest, symbolic
+from casccd.errors import ModelError, count, listing, suggestion
+from casccd.sets import Box, ConvexSet, Polytope, Zonotope
+from casccd.sets.facets import facet_normals, within_facet_budget
+
+_LONGEST_NAME = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """One row per face. A lower limit is stored negated, so that every face is an upper bound.
+
+    `returning` marks the faces of R(0), which bind at the last step alone. `on_state` marks faces that involve the
+    plant's state only, and `on_rate` those that need the previous input.
+    """
+
+    names: tuple[str, ...]
+    sides: tuple[str, ...]
+    units: tuple[str, ...]
+    H: Array
+    bounds: Matrix
+    returning: Mask
+    on_state: Mask
+    on_rate: Mask
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def binding(self, steps: int, *, onward: bool) -> Mask:
+        """Which limit binds at which of steps 0 … `steps`, as a (steps + 1) × faces table.
+
+        Inputs act at steps 0 … steps − 1, and rates from step 1. If the run goes `onward`, the rate at the last step
+        counts too: it joins this run to the next.
+        """
+        table = np.tile(~self.returning, (steps + 1, 1))
+        table[steps] &= self.on_state | (self.on_rate & onward)
+        table[0] &= ~self.on_rate
+        return table
+
+
+class Face(NamedTuple):
+    """`weights`·s[columns] ≤ `bound`."""
+
+    name: str
+    side: str
+    columns: Sequence[int]
+    weights: Array
+    bound: Any
+
+
+def limit_faces(
+    given: Any, what: str, default: Sequence[str], columns: Mapping[str, int], names: Sequence[str]
+) -> list[Face]:
+    """The faces of a Box or Polytope over the signals `default`, or of a dict of limits on any key of `columns`.
+
+    `columns` maps the user's names to positions in the signal vector, whose own names are `names`.
+    """
+    if given is None:
+        return []
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in columns:
+                raise ModelError(
+                    f"{what} limits {name!r}, which is not one of its signals. {suggestion(name, columns)}"
+                )
+        return [face for name in given for face in _box(_interval(given[name], what, name), [columns[name]], names)]
+    if not isinstance(given, Box | Polytope):
+        raise ModelError(f"{what} must be a Box, a Polytope or a dict of limits by name, not a {type(given).__name__}.")
+    if given.dim != len(default):
+        raise ModelError(
+            f"{what} has {count(given.dim, 'coordinate')} but must have {len(default)} ({listing(default)})."
+        )
+    where = [columns[name] for name in default]
+    return list(_box(given, where, names) if isinstance(given, Box) else _rows(given.H, given.f, where, names, what))
+
+
+def return_faces(region: ConvexSet, typical: ConvexSet, names: Sequence[str]) -> list[Face]:
+    """Faces whose polytope is R(0), or lies inside it where a zonotope has too many facets.
+
+    `typical` is the region at one design. It gives the directions of generators whose lengths are variables.
+    """
+    where = list(range(region.dim))
+    if isinstance(region, Box):
+        return list(_box(region, where, names))
+    if isinstance(region, Polytope):
+        return list(_rows(region.H, region.f, where, names, "operating_region"))
+    assert isinstance(region, Zonotope) and isinstance(typical, Zonotope)
+    kept = within_facet_budget(typical.generators)
+    normals = facet_normals(typical.generators[:, kept])
+    middle = symbolic(normals) @ symbolic(region.center)
+    width = ca.sum2(ca.fabs(symbolic(normals) @ symbolic(region.generators)[:, kept.tolist()])) if kept.size else 0
+    bounds = simplest(ca.vertcat(middle + width, width - middle), vector=True)
+    return list(_rows(np.vstack([normals, -normals]), bounds, where, names, "operating_region"))
+
+
+def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[str], states: int, rates: int) -> Faces:
+    """The table, over signals that begin with `states` states and end with `rates` rates."""
+    faces = [*limits, *returns]
+    H = np.zeros((len(faces), len(units)))
+    for row, face in zip(H, faces, strict=True):
+        row[face.columns] = face.weights
+    symbols = any(is_symbolic(face.bound) for face in faces)
+    bounds = [face.bound for face in faces]
+    return Faces(
+        names=tuple(face.name for face in faces),
+        sides=tuple(face.side for face in faces),
+        units=tuple(units[np.argmax(row != 0)] if np.count_nonzero(row) == np.abs(row).max() == 1 else "" for row in H),
+        H=H,
+        bounds=simplest(ca.vertcat(*bounds), vector=True) if symbols else np.array(bounds, dtype=float),
+        returning=np.arange(len(faces)) >= len(limits),
+        on_state=~H[:, states:].any(axis=1),
+        on_rate=H[:, len(units) - rates :].any(axis=1),
+    )
+
+
+def _interval(limits: Any, what: str, name: str) -> Box:
+    if isinstance(limits, Box) and limits.dim == 1:
+        return limits
+    limits = limits.tolist() if isinstance(limits, np.ndarray) else limits
+    if not isinstance(limits, list | tuple) or len(limits) != 2:
+        raise ModelError(f"In {what}, the limits of {name!r} must be a pair (lower, upper), not {limits!r}.")
+    lower, upper = (
+        as_vector(default if value is None else value, f"In {what}, a limit of {name!r}", infinite=True)
+        for value, default in zip(limits, (-np.inf, np.inf), strict=True)
+    )
+    if lower.shape[0] != 1 or upper.shape[0] != 1:
+        raise ModelError(f"In {what}, each limit of {name!r} must be one number or expression.")
+    try:
+        return Box(lower, upper)
+    except ModelError:
+        raise ModelError(
+            f"In {what}, the limits of {name!r} are reversed or empty: lower is {lower[0]:g} and upper is {upper[0]:g}."
+        ) from None
+
+
+def _is_infinite(bound: Any) -> bool:
+    return (not is_symbolic(bound) or bound.is_constant()) and float(bound) == np.inf
+
+
+def _box(box: Box, where: Sequence[int], names: Sequence[str]) -> Iterator[Face]:
+    for i, column in enumerate(where):
+        for side, sign, bound in (("upper", 1.0, box.upper[i]), ("lower", -1.0, -box.lower[i])):
+            if not _is_infinite(bound):
+                yield Face(names[column], side, [column], np.array([sign]), bound)
+
+
+def _rows(H: Array, f: Matrix, where: Sequence[int], names: Sequence[str], what: str) -> Iterator[Face]:
+    """Each row is named by its formula. A row and its negative are the two sides of one name."""
+    taken: set[tuple[str, str]] = set()
+    for i, row in enumerate(H):
+        if _is_infinite(f[i]) or not (row.any() or is_symbolic(f)):
+            continue
+        sign = -1.0 if row[np.argmax(row != 0)] < 0 else 1.0
+        name, side = _formula(sign * row, [names[column] for column in where]), "upper" if sign > 0 else "lower"
+        if not name or len(name) > _LONGEST_NAME or (name, side) in taken:
+            name, side = f"{what} face {i}", "upper"
+        taken.add((name, side))
+        yield Face(name, side, where, row, f[i])
+
+
+def _formula(row: Array, names: Sequence[str]) -> str:
+    terms = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.4g} '}{name}"
+        for weight, name in zip(row, names, strict=True)
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ")

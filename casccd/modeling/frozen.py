@@ -1,0 +1,65 @@
+"""What keeps a model immutable, and lets it pickle although it holds CasADi symbols."""
+
+import io
+import pickle
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import casadi as ca
+
+
+class FrozenDict(Mapping[str, Any]):
+    """A dict that cannot be changed."""
+
+    def __init__(self, items: Mapping[str, Any] | None = None) -> None:
+        self._items = dict(items or {})
+
+    def __getitem__(self, key: str) -> Any:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def store(record: object, **fields: Any) -> None:
+    """Set fields of a frozen dataclass while it checks itself."""
+    for name, value in fields.items():
+        object.__setattr__(record, name, value)
+
+
+def freeze(value: object) -> tuple[bytes, str]:
+    """Pickle a value. Its expressions travel as one CasADi function, so that they still share their symbols."""
+    expressions: list[ca.SX] = []
+
+    class Collector(pickle.Pickler):
+        def persistent_id(self, obj: object) -> int | None:
+            if not isinstance(obj, ca.SX):
+                return None
+            expressions.append(obj)
+            return len(expressions) - 1
+
+    stream = io.BytesIO()
+    Collector(stream).dump(value)
+    symbols = ca.symvar(ca.veccat(ca.SX(0, 1), *expressions))
+    return stream.getvalue(), ca.Function("expressions", symbols, [*expressions, ca.SX(0)]).serialize()
+
+
+def thaw(data: bytes, graph: str) -> Any:
+    """The value that `freeze` took."""
+    function = ca.Function.deserialize(graph)
+    expressions = function.call(function.sx_in()) if function.n_in() else [ca.SX(e) for e in function.call([])]
+
+    class Restorer(pickle.Unpickler):
+        def persistent_load(self, pid: int) -> ca.SX:
+            return expressions[pid]
+
+    return Restorer(io.BytesIO(data)).load()

@@ -1,0 +1,34 @@
+"""The one place that decides what kind of closed loop a problem has, and refuses what no kind covers."""
+
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+from casccd.errors import ModelError
+from casccd.modeling.controllers import MPC, NonlinearFeedback, Saturated
+from casccd.modeling.plants import NonlinearPlant, PiecewiseAffinePlant
+
+if TYPE_CHECKING:
+    from casccd.modeling.problem import Problem
+
+
+class Kind(StrEnum):
+    LINEAR = "linear"
+    UNCERTAIN = "uncertain linear"
+    NONLINEAR = "nonlinear"
+    PIECEWISE = "piecewise affine"
+
+
+def kind_of(problem: "Problem") -> Kind:
+    controller = problem.controller
+    parts = [problem.plant, controller, controller.controller if isinstance(controller, Saturated) else None]
+    smooth = [type(part).__name__ for part in parts if isinstance(part, NonlinearPlant | NonlinearFeedback)]
+    switching = [type(part).__name__ for part in parts if isinstance(part, PiecewiseAffinePlant | Saturated | MPC)]
+    uncertain = bool(problem.parameters._uncertain)
+    if switching:
+        extras = [*smooth, *["uncertain parameters"] * uncertain, *["between_samples=True"] * problem.between_samples]
+        if extras:
+            raise ModelError(f"{switching[-1]} together with {extras[0]} is not supported.")
+        return Kind.PIECEWISE
+    if smooth:
+        return Kind.NONLINEAR
+    return Kind.UNCERTAIN if uncertain else Kind.LINEAR

@@ -1,0 +1,189 @@
+"""Plants: linear, nonlinear and piecewise affine. Each has named signals and outputs y = C x + D u + F v."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casccd.arrays import Matrix, MatrixLike, as_count, as_flag, as_matrix, as_vector, sized
+from casccd.capacity import MAX_STATES, require_at_most
+from casccd.errors import ModelError, count, listing, suggestion
+from casccd.modeling.frozen import FrozenDict, store
+from casccd.modeling.traced import trace
+from casccd.sets import Box, Polytope
+
+_PREFIX = {"states": "x", "inputs": "u", "disturbances": "v", "outputs": "y"}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plant:
+    """The signals of any plant. Each group is a list of names, or a count to get x1, x2, … and the like."""
+
+    states: Any = None
+    inputs: Any = None
+    disturbances: Any = None
+    outputs: Any = None
+    C: MatrixLike = None
+    D: MatrixLike = None
+    F: MatrixLike = None
+    units: Mapping[str, str] = FrozenDict()
+
+    def _has(self, group: str) -> str:
+        """'the plant has 2 states (x, v)', for messages."""
+        names = getattr(self, group)
+        return f"the plant has {count(len(names), group[:-1])}" + (f" ({listing(names)})" if names else "")
+
+    def _name(self, group: str, size: int | None, source: str) -> None:
+        given = getattr(self, group)
+        if given is None or isinstance(given, int | float | np.number):
+            number = (size or 0) if given is None else as_count(given, group)
+            require_at_most(number, MAX_STATES, f"The number of {group}")
+            given = [f"{_PREFIX[group]}{i + 1}" for i in range(number)]
+        names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+        if not all(isinstance(name, str) and name.strip() for name in names):
+            raise ModelError(f"{group} must be a list of names or a count, not {given!r}.")
+        if size is not None and len(names) != size:
+            raise ModelError(f"{group} has {count(len(names), 'name')} ({listing(names)}) but {source}.")
+        store(self, **{group: tuple(str(name) for name in names)})
+
+    def _fit(self, name: str, matrix: Matrix, rows: str, columns: str) -> None:
+        shape = len(getattr(self, rows)), len(getattr(self, columns))
+        matrix = np.zeros(shape) if matrix is None else matrix
+        for axis, (noun, group) in enumerate((("row", rows), ("column", columns))):
+            if matrix.shape[axis] != shape[axis]:
+                raise ModelError(f"{name} has {count(matrix.shape[axis], noun)} but {self._has(group)}.")
+        store(self, **{name: matrix})
+
+    def _finish_signals(self) -> None:
+        """Fit the outputs to the other signals, and check the names and units of all."""
+        groups = {"C": "states", "D": "inputs", "F": "disturbances"}
+        given = {
+            name: as_matrix(getattr(self, name), name, flat="column" if len(getattr(self, group)) == 1 else "row")
+            for name, group in groups.items()
+            if getattr(self, name) is not None
+        }
+        size = next((matrix.shape[0] for matrix in given.values()), 0)
+        self._name("outputs", size, f"C, D and F give {count(size, 'output')}")
+        for name, group in groups.items():
+            self._fit(name, given.get(name), "outputs", group)
+        if not self.states:
+            raise ModelError("The plant has no states.")
+        names = [*self.states, *self.inputs, *self.disturbances, *self.outputs]
+        if len(set(names)) < len(names):
+            raise ModelError(f"Two signals are named {next(name for name in names if names.count(name) > 1)!r}.")
+        if not isinstance(self.units, Mapping) or not all(isinstance(unit, str) for unit in self.units.values()):
+            raise ModelError('units must be a dict from signal names to text, such as {"stroke": "m"}.')
+        for name in self.units:
+            if name not in names:
+                raise ModelError(f"units has {name!r}, which is not a signal. {suggestion(name, names)}")
+        store(self, units=FrozenDict(self.units))
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPlant(Plant):
+    """ẋ = A x + B u + E v + offset, or x⁺ = the same if `discrete`.
+
+    Any entry may depend on design variables and uncertain parameters. The keywords `states`, `inputs`,
+    `disturbances` and `outputs` name the signals, `units` maps names to units, and `C`, `D` and `F` define
+    outputs y = C x + D u + F v.
+    """
+
+    A: MatrixLike
+    B: MatrixLike = None
+    E: MatrixLike = None
+    offset: MatrixLike = None
+    discrete: bool = False
+
+    def __post_init__(self) -> None:
+        require_at_most((getattr(self.A, "shape", None) or (0,))[0], MAX_STATES, "The number of states")
+        A = as_matrix(self.A, "A")
+        size = A.shape[0]
+        if A.shape[1] != size:
+            raise ModelError(f"A must be square, but it is {size} × {A.shape[1]}.")
+        self._name("states", size, f"A is {size} × {size}")
+        for name, group in (("B", "inputs"), ("E", "disturbances")):
+            given = getattr(self, name)
+            matrix = None if given is None else as_matrix(given, name, flat="row" if size == 1 else "column")
+            columns = 0 if matrix is None else matrix.shape[1]
+            if matrix is not None and matrix.shape[0] != size:
+                raise ModelError(f"{name} has {count(matrix.shape[0], 'row')} but {self._has('states')}.")
+            self._name(group, columns, f"{name} has {count(columns, 'column')}")
+            self._fit(name, matrix, "states", group)
+        offset = None if self.offset is None else as_vector(self.offset, "offset")
+        store(self, A=A, offset=sized(offset, size, "offset", self._has("states")))
+        store(self, discrete=as_flag(self.discrete, "discrete"))
+        self._finish_signals()
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearPlant(Plant):
+    """ẋ = f(x, u, v), or x⁺ = the same if `discrete`.
+
+    `f` is called once, with three CasADi vectors, and returns a list or a vector. `states`, `inputs` and
+    `disturbances` give their names or their lengths. Outputs and units are as for a `LinearPlant`.
+    """
+
+    f: Callable[[ca.SX, ca.SX, ca.SX], MatrixLike]
+    _: KW_ONLY
+    discrete: bool = False
+
+    def __post_init__(self) -> None:
+        if self.states is None:
+            raise ModelError("A NonlinearPlant needs states=: their names, or how many there are.")
+        for group in ("states", "inputs", "disturbances"):
+            self._name(group, None, "")
+        f = trace(self.f, {"x": len(self.states), "u": len(self.inputs), "v": len(self.disturbances)}, "f(x, u, v)")
+        if f.result.shape[0] != len(self.states):
+            raise ModelError(f"f(x, u, v) returns {count(f.result.shape[0], 'entry')} but {self._has('states')}.")
+        store(self, f=f, discrete=as_flag(self.discrete, "discrete"))
+        self._finish_signals()
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseAffinePlant(Plant):
+    """A plant that takes each step in a mode whose region holds x. On a shared boundary, either mode may act.
+
+    Each mode is a pair (region, LinearPlant). A continuous mode is chosen at the sample and held for the step, so the
+    model is a discrete map either way. Signal names and units default to those of the first mode.
+    """
+
+    modes: Sequence[tuple[Polytope | Box, LinearPlant]]
+
+    def __post_init__(self) -> None:
+        modes = tuple(self.modes) if isinstance(self.modes, Iterable) else ()
+        pairs = all(isinstance(mode, Sequence) and len(mode) == 2 for mode in modes)
+        if not (
+            modes and pairs and all(isinstance(r, Polytope | Box) and isinstance(p, LinearPlant) for r, p in modes)
+        ):
+            raise ModelError("modes must be a list of pairs (Polytope, LinearPlant).")
+        first = modes[0][1]
+        for group in ("states", "inputs", "disturbances"):
+            size = len(getattr(first, group))
+            if getattr(self, group) is None:
+                store(self, **{group: getattr(first, group)})
+            self._name(group, size, f"mode 0 has {size}")
+        for i, (region, plant) in enumerate(modes):
+            for group in ("states", "inputs", "disturbances"):
+                if len(getattr(plant, group)) != len(getattr(first, group)):
+                    raise ModelError(
+                        f"Mode {i} has {count(len(getattr(plant, group)), group[:-1])} but {self._has(group)}."
+                    )
+            if region.dim != len(self.states):
+                raise ModelError(
+                    f"The region of mode {i} has {count(region.dim, 'coordinate')} but {self._has('states')}."
+                )
+            if plant.outputs:
+                raise ModelError(f"Mode {i} has outputs. Give C, D and F to the PiecewiseAffinePlant, for all modes.")
+        known = {*self.states, *self.inputs, *self.disturbances}
+        store(self, modes=tuple((region, plant) for region, plant in modes))
+        store(self, units=self.units or {name: unit for name, unit in first.units.items() if name in known})
+        self._finish_signals()
+
+    @property
+    def discrete(self) -> bool:
+        return all(plant.discrete for _, plant in self.modes)
+
+
+AnyPlant = LinearPlant | NonlinearPlant | PiecewiseAffinePlant

@@ -1,0 +1,57 @@
+"""A quarter car's active suspension: the example of Bird, Siefert, Pangborn and Jain (arXiv 2310.11658).
+
+The lengths in R(0) and the stroke limit are a tenth of those printed there, which is what reproduces its table.
+"""
+
+import casccd as cc
+
+TIRE, BODY, WHEEL = 232.5e3, 325.0, 65.0  # N/m, kg, kg
+
+
+def problem(
+    stroke: float = 0.05,
+    force: float = 4000.0,
+    between_samples: bool = False,
+    invariance: str = "return",
+    mass_spread: float = 0.0,
+) -> cc.Problem:
+    """`stroke` in m and `force` in N are the limits. The body's mass is known to within `mass_spread` kg."""
+    p = cc.Parameters()
+    ks = p.design("ks", 1e4, 1e5, unit="N/m")
+    cs = p.design("cs", 1e3, 1e4, unit="N s/m")
+    K = p.design("K", -1e6, 1e6, shape=(1, 4))
+    body = p.uncertain("body_mass", BODY - mass_spread, BODY + mass_spread, unit="kg") if mass_spread else BODY
+    plant = cc.LinearPlant(
+        A=[
+            [0, 1, 0, 0],
+            [-TIRE / WHEEL, -cs / WHEEL, ks / WHEEL, cs / WHEEL],
+            [0, -1, 0, 1],
+            [0, cs / body, -ks / body, -cs / body],
+        ],
+        B=[0, -1 / WHEEL, 0, 1 / body],
+        E=[-1, 0, 0, 0],
+        states=["tire", "wheel_speed", "stroke", "body_speed"],
+        inputs=["force"],
+        disturbances=["road_rate"],
+        units={"tire": "m", "wheel_speed": "m/s", "stroke": "m", "body_speed": "m/s", "force": "N", "road_rate": "m/s"},
+    )
+    return cc.Problem(
+        parameters=p,
+        plant=plant,
+        controller=cc.StateFeedback(K),
+        dt=0.01,
+        horizon=20,
+        operating_region=cc.Box.symmetric([0.025, 0.75, 0.025, 0.75]),
+        disturbance_set=cc.Box(-0.2, 0.2),
+        safe_set={"stroke": (-stroke, stroke)},
+        input_set=cc.Box(-force, force),
+        cost=cc.TubeCost(
+            design=1e-2 * ks + 1e-1 * cs,
+            Q=[[1e5, 0, 0, 0], [0, 0.5 * cs / body, -0.5 * ks / body, -0.5 * cs / body]],
+            terminal=1,
+            running=1,
+            control=1e-5,
+        ),
+        invariance=invariance,
+        between_samples=between_samples,
+    )
