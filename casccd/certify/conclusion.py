@@ -1,0 +1,117 @@
+"""The one place where a verdict is given."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.certify.certificate import Certificate, Margin, Trajectory, Verdict
+from casccd.certify.findings import TAIL, Findings
+from casccd.certify.instance import Instance
+from casccd.certify.margins import excess_sentence, margin
+from casccd.modeling.problem import Problem
+
+
+def conclude(
+    problem: Problem,
+    instance: Instance,
+    findings: Findings,
+    terms: Mapping[str, float],
+    counterexample: Trajectory | None = None,
+    *,
+    doubt: str = "",
+    reached: Array | None = None,
+    reached_cost: float | None = None,
+) -> Certificate:
+    """The certificate of these findings.
+
+    A run counts as a counterexample only if its replay broke a limit. `doubt` is added to the reason for "unknown".
+    `reached` holds, face by face, the largest value that a trajectory was seen to take.
+    """
+    loop, faces = problem._loop, problem._loop.faces
+    on_faces = [
+        margin(
+            faces.names[i], faces.sides[i], findings.peaks[i], instance.bounds[i],
+            None if findings.steps[i] == TAIL else int(findings.steps[i]), faces.units[i],
+            reached=None if reached is None else reached[i],
+        )
+        for i in range(len(faces))
+    ]  # fmt: skip
+    limits = [room for room, back in zip(on_faces, faces.returning, strict=True) if not back]
+    constraints = list(
+        map(
+            margin,
+            loop.constraints.names,
+            loop.constraints.sides,
+            instance.constraint_values,
+            instance.constraint_bounds,
+        )
+    )
+    if counterexample is not None and counterexample.violation is not None:
+        at = ", ".join(f"{name} = {value:.8g}" for name, value in counterexample.parameters.items())
+        verdict, reason = Verdict.UNSAFE, excess_sentence(counterexample.violation) + (f", with {at}." if at else ".")
+    elif objection := _objection(findings, limits, constraints):
+        verdict, reason = Verdict.UNKNOWN, f"{objection} {doubt}".rstrip()
+    else:
+        verdict, reason = Verdict.SAFE, _promise(problem, findings)
+    return Certificate(
+        verdict=verdict,
+        reason=reason,
+        cost=float(sum(terms.values())),
+        horizon=problem._steps,
+        covers=coverage(problem),
+        cost_terms=dict(terms),
+        reached_cost=reached_cost,
+        margins=(*limits, *constraints),
+        return_margins=tuple(room for room, back in zip(on_faces, faces.returning, strict=True) if back),
+        returns_at=findings.returns_at,
+        proof=findings.proof if verdict is Verdict.SAFE else None,
+        counterexample=counterexample if verdict is Verdict.UNSAFE else None,
+    )
+
+
+def undecided(problem: Problem, reason: str) -> Certificate:
+    """The certificate of a loop that has no tube."""
+    return Certificate(
+        verdict=Verdict.UNKNOWN, reason=reason, cost=np.inf, horizon=problem._steps, covers=coverage(problem)
+    )
+
+
+def meets(problem: Problem, certificate: Certificate) -> bool:
+    """Whether every constraint of the problem is met: safe, and back in R(0) at the horizon where that is asked."""
+    returned = certificate.returns_at == certificate.horizon
+    return certificate.verdict is Verdict.SAFE and (returned or problem.invariance != "return")
+
+
+def coverage(problem: Problem) -> Literal["samples", "all instants"]:
+    return "all instants" if problem.between_samples else "samples"
+
+
+def _objection(findings: Findings, limits: list[Margin], constraints: list[Margin]) -> str:
+    """Why the findings prove nothing, or "" if they are a proof."""
+    for room in limits:
+        if room.margin == -np.inf or np.isnan(room.margin):
+            return f"The bound on {room.name!r} overflowed or is NaN at step {room.step}."
+    over = [room for room in limits if room.margin < 0]
+    if over:
+        worst = min(over, key=lambda room: room.margin / max(abs(room.bound), 1e-300))
+        return f"The bound on {excess_sentence(worst)}, but no trajectory was found that breaks the limit."
+    if findings.proof is None:
+        return (
+            f"The limits hold for {findings.followed:,} steps, but by then the tube has neither returned to R(0) nor "
+            "been shown to settle within them."
+        )
+    for room in constraints:
+        if not room.margin >= 0:
+            return f"No trajectory breaks a limit, but the design breaks a constraint: {excess_sentence(room, 'is')}."
+    return ""
+
+
+def _promise(problem: Problem, findings: Findings) -> str:
+    when = "at every instant" if problem.between_samples else "at every sample"
+    if findings.proof == "horizon":
+        return f"Every limit holds {when} up to step {problem._steps:,}. This covers the horizon only, not later times."
+    if findings.proof == "return":
+        return f"Every limit holds {when}, for all time: the tube returns to R(0) at step {findings.returns_at:,}."
+    return f"Every limit holds {when}, for all time: the tube stays within a proved bound after step {findings.followed:,}."

@@ -1,0 +1,1 @@
+"""The exact tube of a linear loop."""

@@ -1,0 +1,120 @@
+"""The checker of a linear loop."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.certify.certificate import Certificate, Trajectory, Verdict
+from casccd.certify.checker import Checker
+from casccd.certify.conclusion import conclude, meets
+from casccd.certify.findings import EXTRA_STEPS, Findings, follow
+from casccd.certify.instance import Instance, Undecidable
+from casccd.certify.linear.between import Interval, IntervalOutlook, first_parts, most_parts
+from casccd.certify.linear.outlook import SampledOutlook, Watch, watch_loop
+from casccd.certify.linear.system import System, loop_matrices
+from casccd.certify.linear.witness import interval_witness, sampled_witness
+from casccd.certify.motion import Stepper, linear_stepper
+from casccd.certify.tube_cost import cost_terms
+from casccd.modeling.evaluator import Evaluator
+from casccd.modeling.problem import Problem
+from casccd.modeling.worst_case import WorstCase
+
+# Multiplications spent past the horizon: about a minute. A loop of some 400 states or more gets fewer steps.
+_EXTRA_WORK = 5e11
+# Radians per part of a step, for a first proof between samples. The bound's slack goes as its square.
+PROOF_PHASE = 0.03
+# Parts of a step in the baseline's tube, which must not change from one design to the next.
+_MEASURED_PARTS = 32
+
+
+class LinearChecker(Checker):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.matrices = loop_matrices(self.loop)
+        self._evaluate = Evaluator(self.loop.constants, self.matrices)
+
+    @cached_property
+    def watch(self) -> Watch:
+        return watch_loop(self.loop)
+
+    def system(self, instance: Instance) -> System:
+        matrices = self._evaluate(instance.constants)
+        if not all(np.isfinite(matrix).all() for matrix in matrices):
+            raise Undecidable("At this design, an entry of the plant, the controller or the cost is NaN or infinite.")
+        return System(self.loop, instance, *matrices)
+
+    def certify(self, design: Array) -> Certificate:
+        system = self.system(self.instance(design))
+        for parts in self.refinements(system):
+            outlook = self.outlook(system, parts)
+            findings = self.follow(system, outlook)
+            terms = cost_terms(self.loop.cost, system.instance.design_cost, *outlook.cost_box)
+            doubt = f"Each step was cut into {parts} parts." if parts else ""
+            run = self.counterexample(system, findings, parts)
+            certificate = conclude(self.problem, system.instance, findings, terms, run, doubt=doubt)
+            if certificate.verdict is Verdict.UNSAFE or meets(self.problem, certificate):
+                break
+            if certificate.verdict is Verdict.SAFE and not _nearly_returns(certificate):
+                break
+        return certificate
+
+    def support(self, design: Array, directions: Array, steps: int) -> Array:
+        system = self.system(self.instance(design))
+        return self.support_of(system, directions, steps, next(self.refinements(system)))
+
+    def measure(self, design: Array, steps: int, cases: Sequence[WorstCase] = ()) -> tuple[float, Array]:
+        instance = self.instance(design)
+        values, lower, upper = self.tables(instance, steps)
+        return sum(cost_terms(self.loop.cost, instance.design_cost, lower, upper).values()), values
+
+    def stepper(self, instance: Instance) -> Stepper:
+        return linear_stepper(*self._evaluate(instance.constants)[:4], discrete=self.loop.plant.discrete)
+
+    def tables(self, instance: Instance, steps: int) -> tuple[Array, Array, Array]:
+        """The faces' bounds up to `steps`, and the cost rows' lower and upper bounds up to the horizon."""
+        outlook = self.outlook(self.system(instance), _MEASURED_PARTS * self.problem.between_samples)
+        values = outlook.advance(steps + 1)
+        lower, upper = (bound[: self.problem._steps + 1] for bound in outlook.cost_box)
+        return values, lower, upper
+
+    def refinements(self, system: System) -> Iterator[int]:
+        """Ever finer cuts of a step to try. Zero stands for the samples alone."""
+        if not self.problem.between_samples:
+            yield 0
+            return
+        parts, most = first_parts(system, PROOF_PHASE), most_parts(system)
+        while parts < most:
+            yield parts
+            parts *= 4
+        yield most
+
+    def outlook(self, system: System, parts: int) -> SampledOutlook | IntervalOutlook:
+        return IntervalOutlook(system, self.watch, parts) if parts else SampledOutlook(system, self.watch)
+
+    def follow(self, system: System, outlook: SampledOutlook | IntervalOutlook, extra: int = EXTRA_STEPS) -> Findings:
+        work = (len(self.watch.basis) + system.order) * system.order**2
+        return follow(self.problem, system.instance.bounds, outlook, min(extra, int(_EXTRA_WORK / work)))
+
+    def support_of(self, system: System, directions: Array, steps: int, parts: int) -> Array:
+        watch = Watch.of(directions)
+        recursion = Interval(system, parts).recursion() if parts else system.sampled
+        return watch.values(system.sweep(recursion, system.closed(watch.basis)).advance(steps + 1))
+
+    def counterexample(self, system: System, findings: Findings, parts: int) -> Trajectory | None:
+        """The first run, aimed at a suspect face, that does break a limit."""
+        faces = self.loop.faces
+        interval = Interval(system, parts) if parts and findings.suspects else None
+        for face, step in dict.fromkeys(findings.suspects):
+            aim = faces.H[face], step, bool(faces.on_state[face])
+            witness = interval_witness(interval, *aim) if interval else sampled_witness(system, *aim)
+            run = self.replay(system.instance, *witness, substeps=parts or 1)
+            if run.violation is not None:
+                return run
+        return None
+
+
+def _nearly_returns(certificate: Certificate) -> bool:
+    """Whether a finer cut might show the return at the horizon that this one misses."""
+    return all(room.margin >= -1e-2 * abs(room.bound) for room in certificate.return_margins)

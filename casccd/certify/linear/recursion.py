@@ -1,0 +1,100 @@
+"""The support values of z⁺ = F z + Σ W w, with each w in its own set at every step.
+
+    ρ_k(l) = ρ_start(l Fᵏ) + Σ_{j<k} ρ_inflow(l Fʲ)
+
+Bounds come in pairs on the last axis: ρ(l), then ρ(−l).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casccd.arrays import Array, Indices, Mask
+from casccd.certify.linear.matrices import extent, magnitude, orbit
+from casccd.sets import Box, ConvexSet
+
+ONE = Box(1.0, 1.0)
+# Entries of l Fᵏ held at once: 2 MB, which keeps memory flat in the number of steps.
+_CHUNK = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Σᵢ Wᵢ Sᵢ, for copies Sᵢ of one set and `matrix` = [W₁ W₂ …]. A slice stands for those columns of the identity."""
+
+    matrix: Any
+    of: ConvexSet
+
+    def extent(self, rows: Any) -> Array:
+        image = rows[..., self.matrix] if isinstance(self.matrix, slice) else rows @ self.matrix
+        return extent(image.reshape(*image.shape[:-1], image.shape[-1] // self.of.dim, self.of.dim), self.of).sum(
+            axis=-2
+        )
+
+
+def total_extent(images: Sequence[Image], rows: Any) -> Any:
+    return sum(image.extent(rows) for image in images if image.of.dim)
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion:
+    F: Any
+    start: Sequence[Image]
+    inflow: Sequence[Image]
+
+
+class Sweep:
+    """Bounds on rows·z + a direct term, step after step."""
+
+    def __init__(self, recursion: Recursion, rows: Any, direct: Array | float = 0.0) -> None:
+        self.recursion, self.rows, self.taken = recursion, rows, 0
+        self._following = orbit(recursion.F, rows)
+        self._upcoming = self._following(1)
+        self._forced: Any = direct + np.zeros((1, rows.shape[0], 2))
+        self._hull: Sweep | None = None
+        self._widest = np.zeros(rows.shape[1])
+
+    def advance(self, count: int) -> Array:
+        """The bounds at the next `count` steps, as steps × rows × 2."""
+        chunk = max(1, _CHUNK // max(1, self.rows.shape[0] * self.rows.shape[1]))
+        return np.concatenate([self._advance(min(chunk, count - done)) for done in range(0, count, chunk)])
+
+    def tail(self, needed_rows: Indices | slice = slice(None)) -> Array | None:
+        """A bound for every step from m = `taken` on. It is infinite for a row that is not needed and may drift.
+
+        Let the box |z| ≤ r hold steps 0 … m − 1, and let |Fᵐ| r + (the inflow of m steps) ≤ r. Then the box holds
+        every step, and l·z ≤ |l Fᵐ| r + (the inflow of m steps along l) from step m on.
+        """
+        if self._hull is None:
+            self._hull = Sweep(self.recursion, np.eye(self.rows.shape[1]))
+        if self._hull.taken < self.taken:
+            self._widest = np.maximum(self._widest, self._hull.advance(self.taken - self._hull.taken).max(axis=(0, 2)))
+        seen = self._observed(needed_rows)
+        power = magnitude(self._hull._upcoming)[0][np.ix_(seen, seen)]
+        inflow, radius = self._hull._forced.max(axis=(0, 2))[seen], self._widest[seen]
+        for _ in range(60):
+            needed = power @ radius + inflow
+            if (needed <= radius).all() and np.isfinite(radius).all():
+                reach = magnitude(self._upcoming)[0]
+                free = np.where(reach[:, ~seen].any(axis=1), np.inf, reach[:, seen] @ radius)
+                return self._forced.max(axis=0) + free[:, None]
+            radius = np.where(needed > radius, 1.1 * needed, radius)
+        return None
+
+    def _advance(self, count: int) -> Array:
+        block = np.concatenate([self._upcoming, self._following(count)])
+        rows, self._upcoming = block[:-1], block[-1:]
+        gained = np.cumsum(total_extent(self.recursion.inflow, rows), axis=1)
+        before = np.concatenate([np.zeros_like(gained[:, :1]), gained[:, :-1]], axis=1)
+        bounds = total_extent(self.recursion.start, rows) + self._forced[:, None] + before
+        self._forced, self.taken = self._forced + gained[:, -1], self.taken + count
+        return bounds.max(axis=0)
+
+    def _observed(self, rows: Indices | slice) -> Mask:
+        """The states that can ever affect the rows. The others may drift."""
+        coupled, seen = magnitude(self.recursion.F) != 0, (magnitude(self.rows)[rows] != 0).any(axis=0)
+        while (more := coupled[seen].any(axis=0) & ~seen).any():
+            seen |= more
+        return seen

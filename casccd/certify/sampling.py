@@ -1,0 +1,31 @@
+"""The zero-order hold, in numbers."""
+
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.linalg.lapack import dgebal
+
+from casccd.arrays import Array
+
+
+def sample(A: Any, held: Any, dt: float) -> tuple[Any, Any]:
+    """(e^{A dt}, ∫₀^dt e^{A s} ds · held): the step of ẋ = A x + held · w with w constant."""
+    size, extra = held.shape
+    top = np.concatenate([A, held], axis=1) * dt
+    whole = exponential(np.concatenate([top, np.zeros((extra, size + extra))]))
+    return whole[:size, :size], whole[:size, size:]
+
+
+@singledispatch
+def exponential(matrix: Array) -> Array:
+    """e^matrix. It is balanced first, so that the states' units do not cost accuracy."""
+    if not np.isfinite(matrix).all():
+        return np.full(matrix.shape, np.nan)
+    balanced, _, _, scale, _ = dgebal(matrix, scale=1)
+    # Balancing leaves alone a column whose row is empty, as those of held inputs are. Any scale is right for them.
+    loose = ~balanced.any(axis=1)
+    shrink = np.where(loose, 2.0 ** -np.ceil(np.log2(np.maximum(np.abs(balanced).sum(axis=0), 1.0))), 1.0)
+    scale = scale * shrink
+    return expm(balanced * shrink) * scale[:, None] / scale

@@ -1,0 +1,1 @@
+"""Nominal and min-max co-design, for comparison."""

@@ -1,0 +1,1 @@
+"""Model loading, result files, signal files, python-control and export."""

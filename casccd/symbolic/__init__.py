@@ -1,0 +1,1 @@
+"""CasADi graphs: the zero-order hold, the generator recursion, smoothed supports and enclosures."""
