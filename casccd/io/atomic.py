@@ -1,0 +1,78 @@
+"""Writes that leave either the old file or the new one, whole."""
+
+import contextlib
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TypeAlias
+
+from casccd.errors import CasccdError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def as_path(path: object) -> Path:
+    """The path, with a leading ~ expanded."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise CasccdError(f"Expected the path of a file or a folder, not {path!r}.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+
+
+def write_atomic(path: PathLike, content: str | bytes) -> Path:
+    """Write bytes, or text as UTF-8, to `path`. Its folder is made if need be."""
+    return write_together({as_path(path): content})[0]
+
+
+def write_together(files: dict[Path, str | bytes]) -> list[Path]:
+    """Write several files. None replaces an earlier one until all are on the disk."""
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, content in files.items():
+            with _writing(path):
+                target = path.resolve()  # A link keeps pointing at the file that it named.
+                if target.exists() and not target.is_file():
+                    raise CasccdError(f"Cannot write {path}: it exists and is not a regular file.")
+                target.parent.mkdir(parents=True, exist_ok=True)
+                drafts[path] = target.with_name(f".casccd-{secrets.token_hex(6)}.tmp")
+                with drafts[path].open("xb") as stream:
+                    stream.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+                    stream.flush()
+                    os.fsync(stream.fileno())
+                with contextlib.suppress(OSError):
+                    shutil.copymode(target, drafts[path])
+        for path, draft in drafts.items():
+            with _writing(path):
+                draft.replace(path.resolve())
+    finally:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()
+    return list(files)
+
+
+def prepare_folder(folder: PathLike, *names: str) -> Path:
+    """Make a folder for results, and prove before any long work that it can take files, those in `names` too."""
+    path = as_path(folder)
+    with _writing(path):
+        blocker = next((part for part in (path, *path.parents) if part.exists() and not part.is_dir()), None)
+        if blocker is not None:
+            raise CasccdError(f"Cannot use {path} as a folder for results: {blocker} is a file.")
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
+            probe.write(b"\0")
+            os.fsync(probe.fileno())
+        for name in names:
+            if (path / name).exists() and not (path / name).is_file():
+                raise CasccdError(f"Cannot write {path / name}: it exists and is not a regular file.")
+    return path
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # A loop of links is a RuntimeError before Python 3.13.
+        raise CasccdError(f"Cannot write {path}: {getattr(error, 'strerror', None) or error}.") from None

@@ -1,0 +1,140 @@
+"""Finds a model by name or by path, and runs it."""
+
+import contextlib
+import functools
+import hashlib
+import importlib
+import io
+import pkgutil
+import sys
+import tokenize
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import casccd.models
+from casccd.errors import CasccdError, ModelError, suggestion
+from casccd.io.atomic import PathLike, as_path
+from casccd.io.blame import run_model_code
+from casccd.io.knobs import Knobs
+from casccd.io.text import decode, read_bytes
+
+if TYPE_CHECKING:
+    from casccd.modeling.problem import Problem
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model that pickles. A user's file travels as its `source`, so a worker needs no copy of it.
+
+    A bundled model has a `name` alone.
+    """
+
+    name: str
+    path: str = ""
+    source: str = field(default="", repr=False)
+
+    @property
+    def module(self) -> ModuleType:
+        return _executed(self) if self.path else importlib.import_module(f"casccd.models.{self.name}")
+
+    @property
+    def knobs(self) -> Knobs:
+        function = getattr(self.module, "problem", None)
+        if not callable(function):
+            raise ModelError(f"{self.path} has no function problem(). `casccd new FILE` writes a model to start from.")
+        return Knobs(function, self.name)
+
+    def problem(self, /, **knobs: Any) -> "Problem":
+        from casccd.modeling.problem import Problem
+
+        self.knobs.require_complete(knobs)
+        problem = self._run(lambda: self.module.problem(**knobs))
+        if not isinstance(problem, Problem):
+            hint = " Is its `return` missing?" if problem is None else ""
+            raise ModelError(
+                f"In {self.path or self.name}, problem() must return a Problem, not a {type(problem).__name__}.{hint}"
+            )
+        return problem
+
+    def optional(self, function: str, /, *arguments: Any, **knobs: Any) -> Any:
+        """What the module's `function` returns for `arguments` and the knobs that it takes. None if it has none."""
+        found = getattr(self.module, function, None)
+        if not callable(found):
+            return None
+        takes = Knobs(found, self.name).takes
+        return self._run(lambda: found(*arguments, **{name: value for name, value in knobs.items() if takes(name)}))
+
+    def _run(self, call: Callable[[], Any]) -> Any:
+        if self.path:
+            with _importable_beside(self.path):
+                return run_model_code(call, self.path, self.source)
+        try:
+            return call()
+        except CasccdError:
+            raise
+        except Exception as error:
+            raise ModelError(f"{self.name} fails with these knobs. {type(error).__name__}: {error}") from error
+
+
+def bundled_models() -> list[str]:
+    return sorted(module.name for module in pkgutil.iter_modules(casccd.models.__path__) if module.name[0] != "_")
+
+
+def find_model(model: "PathLike | Model") -> Model:
+    """The bundled model of this name, or else the model in this file."""
+    if isinstance(model, Model):
+        return model
+    if isinstance(model, str) and model in bundled_models():
+        return Model(model)
+    path = as_path(model)
+    if not path.suffix and len(path.parts) <= 1:
+        with contextlib.suppress(OSError):
+            if not path.is_file():
+                names = [*bundled_models(), *sorted(file.name for file in Path().glob("*.py"))]
+                raise ModelError(f"{str(model)!r} is neither a bundled model nor a file. {suggestion(model, names)}")
+    data = read_bytes(path)
+    return Model(path.stem, str(path.absolute()), decode(data, path, _declared_encoding(data)))
+
+
+def load_model(model: PathLike, /, **knobs: Any) -> "Problem":
+    """The problem of a bundled model, or of a model file, with these knobs.
+
+    A model file is Python, and runs with your rights. It may import the modules beside it.
+    """
+    return find_model(model).problem(**knobs)
+
+
+def _declared_encoding(data: bytes) -> str | None:
+    """The encoding in a `# coding:` line, unless it is Python's default."""
+    try:
+        encoding = tokenize.detect_encoding(io.BytesIO(data).readline)[0]
+    except SyntaxError:
+        return None
+    return None if encoding == "utf-8" else encoding
+
+
+@functools.lru_cache(maxsize=16)
+def _executed(model: Model) -> ModuleType:
+    digest = hashlib.sha256(f"{model.path}\n{model.source}".encode(errors="replace")).hexdigest()
+    module = ModuleType(f"_casccd_model_{digest[:16]}")
+    module.__file__ = model.path
+    sys.modules[module.__name__] = module  # Dataclasses and type hints look their module up there.
+    model._run(lambda: exec(compile(model.source, model.path, "exec", dont_inherit=True), vars(module)))
+    return module
+
+
+@contextlib.contextmanager
+def _importable_beside(path: str) -> Iterator[None]:
+    """The model's folder comes last, so that a user's control.py cannot hide the package of that name."""
+    folder = str(Path(path).parent)
+    added = folder not in sys.path
+    if added:
+        sys.path.append(folder)
+    try:
+        yield
+    finally:
+        if added and folder in sys.path:
+            sys.path.remove(folder)
