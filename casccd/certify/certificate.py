@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import Literal
 
 from casccd.arrays import Array
+from casccd.certify.tables import Block, Displayed
 
 
 class Verdict(StrEnum):
@@ -41,8 +42,8 @@ class Margin:
     reached: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(Displayed):
     """One run of the closed loop. Time is the first axis.
 
     `time` and `states` have one row more than the others, whose rows hold from one time to the next. `inputs` is what
@@ -60,9 +61,18 @@ class Trajectory:
     substeps: int = 1
     violation: Margin | None = None
 
+    def __repr__(self) -> str:
+        broken = "" if self.violation is None else f", breaks {self.violation.name!r} at step {self.violation.step}"
+        return f"<Trajectory: states of shape {self.states.shape}{broken}>"
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Certificate:
+    def _blocks(self) -> list[Block]:
+        from casccd.certify.display import cause_table, run_sentence
+
+        return [run_sentence(self), cause_table("Run", self)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Certificate(Displayed):
     """The checker's answer for one design.
 
     Attributes
@@ -98,3 +108,11 @@ class Certificate:
     proof: Proof | None = None
     counterexample: Trajectory | None = None
     rigorous: bool = False
+
+    def __repr__(self) -> str:
+        return f"<Certificate: {self.verdict}, cost={self.cost:.8g}. {self.reason}>"
+
+    def _blocks(self) -> list[Block]:
+        from casccd.certify.display import certificate_blocks, verdict_sentence
+
+        return [verdict_sentence(self), *certificate_blocks(self)]

@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import Any
 
 from casccd.certify.certificate import Certificate
+from casccd.certify.tables import Block, Displayed
 from casccd.modeling.parameters import Design
 
 
@@ -42,8 +43,8 @@ class Optimum:
     starts: int
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Solution(Displayed):
     """The result of a search.
 
     Attributes
@@ -68,6 +69,14 @@ class Solution:
     prices: tuple[Price, ...] = ()
     optima: tuple[Optimum, ...] = ()
     stats: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"<Solution: {self.status}, cost={self.cost:.8g}, verdict={self.certificate.verdict}>"
+
+    def _blocks(self) -> list[Block]:
+        from casccd.optimize.display import solution_blocks
+
+        return solution_blocks(self)
 
 
 @dataclass(frozen=True)
