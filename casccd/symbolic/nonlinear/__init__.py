@@ -1,0 +1,1 @@
+"""The graphs that the search for a nonlinear design runs on."""
