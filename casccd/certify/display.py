@@ -82,7 +82,7 @@ def share(room: Margin) -> float:
     return room.margin / size if 0 < size < np.inf else room.margin
 
 
-def margin_table(title: str, margins: Sequence[Margin], most: int | None = SCREEN_ROWS) -> Table:
+def margin_table(title: str, margins: Sequence[Margin], most: int = SCREEN_ROWS) -> Table:
     """The tightest first. The two sides of a limit share a row where they are mirror images."""
     rows: list[list[Cell]] = []
     for room, mirrored in sorted(_unmirrored(margins), key=lambda pair: share(pair[0])):
@@ -99,19 +99,19 @@ def margin_table(title: str, margins: Sequence[Margin], most: int | None = SCREE
                 "" if room.step is None else f"{room.step:,}",
             ]
         )
-    hidden = len(rows[most:]) if most else 0
+    hidden = len(rows[most:])
     note = f"… and {hidden:,} with more room." if hidden else ""
     worst = "proved" if any(room.reached is not None for room in margins) else "worst"
     columns = ("", "limit", worst, "reached", "margin", "step")
     return Table(title, columns, rows[:most], numeric=range(2, 6), note=note).compact()
 
 
-def limit_blocks(certificate: Certificate, most: int | None = SCREEN_ROWS) -> Iterator[Block]:
+def limit_blocks(certificate: Certificate, most: int = SCREEN_ROWS) -> Iterator[Block]:
     """The margins, and those of the return. A screen shows the latter only where they explain the verdict."""
     if certificate.margins:
         yield margin_table("Limits", certificate.margins, most)
     returning = certificate.return_margins
-    if most is not None:
+    if most <= SCREEN_ROWS:
         matters = certificate.proof != "tail" and certificate.verdict is not Verdict.UNSAFE
         returning = tuple(room for room in returning if matters and room.margin < 0)
     if returning:
@@ -136,7 +136,7 @@ def cause_table(title: str, run: Trajectory, problem: Problem | None = None) -> 
 
 
 def certificate_blocks(
-    certificate: Certificate, problem: Problem | None = None, most: int | None = SCREEN_ROWS
+    certificate: Certificate, problem: Problem | None = None, most: int = SCREEN_ROWS
 ) -> Iterator[Block]:
     """All but the verdict, which callers put first or last."""
     if any(certificate.cost_terms.values()):

@@ -22,9 +22,7 @@ def status_sentence(solution: Solution) -> Sentence:
     return Sentence(Marked(*_LEADS[solution.status]), solution.message + effort)
 
 
-def solution_tables(
-    solution: Solution, problem: Problem | None = None, most: int | None = SCREEN_ROWS
-) -> Iterator[Block]:
+def solution_tables(solution: Solution, problem: Problem | None = None, most: int = SCREEN_ROWS) -> Iterator[Block]:
     """The design, its certificate but for the verdict, the prices and the other optima."""
     if solution.design:
         yield design_table(solution.design, problem, "Closest design" if solution.status == "infeasible" else "Design")
@@ -39,7 +37,7 @@ def solution_blocks(solution: Solution, problem: Problem | None = None) -> list[
     return [status_sentence(solution), *solution_tables(solution, problem), verdict_sentence(solution.certificate)]
 
 
-def _price_table(solution: Solution, most: int | None) -> Table:
+def _price_table(solution: Solution, most: int) -> Table:
     """The dearest first, by what loosening each by the same share of its bound would save."""
     certificate = solution.certificate
 
@@ -62,7 +60,7 @@ def _price_table(solution: Solution, most: int | None) -> Table:
     return Table("Active limits", ("", "", "loosening saves", "per 1%"), rows, numeric=[2, 3], note=note).compact()
 
 
-def _optima_table(solution: Solution, most: int | None) -> Table:
+def _optima_table(solution: Solution, most: int) -> Table:
     rows = [
         [
             number(optimum.cost),

@@ -1,0 +1,119 @@
+"""A problem, and a counterexample's numbers, as tables."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from casccd.arrays import Array, is_symbolic
+from casccd.certify.certificate import Trajectory
+from casccd.certify.display import entries, number
+from casccd.certify.tables import Cell, Table
+from casccd.errors import ModelError, count
+from casccd.modeling.controllers import Saturated
+from casccd.modeling.evaluator import Evaluator
+from casccd.modeling.problem import Problem
+from casccd.report.quantities import quantities_of
+
+_CLAIMS = {
+    "return": "for all time, by a return to R(0) at the horizon",
+    "tail": "for all time, by a bound on the tube's tail",
+    "none": "over the horizon only",
+}
+# Longer tables would bury the page. result.json has every number.
+_MOST_ROWS = 200
+_LONGEST_FORMULA = 160
+
+
+def problem_tables(problem: Problem, design: Mapping[str, Any] | None) -> Iterator[Table]:
+    """Sets and limits that depend on design variables are shown at `design`."""
+    yield _loop_table(problem)
+    yield _signal_table(problem, design)
+    if problem._loop.design or problem._loop.uncertain:
+        yield _variable_table(problem)
+    if problem.cost is not None:
+        yield _cost_table(problem)
+
+
+def run_table(problem: Problem, run: Trajectory) -> Table:
+    """All that `simulate` needs to replay the run, with every digit."""
+    rows: list[list[Cell]] = [["x0", entries(run.states[0], None)]]
+    rows += [[name, entries(value, None)] for name, value in run.parameters.items()]
+    rows += [["substeps", str(run.substeps)]] * (run.substeps > 1)
+    columns = {
+        **dict(zip(problem.plant.disturbances, run.disturbances.T, strict=True)),
+        **{f"noise on {name}": row for name, row in zip(problem._loop.law.sensors.names, run.noise.T, strict=False)},
+    }
+    most = 10 * _MOST_ROWS
+    rows += [[name, entries(values[:most], None) + " …" * (len(values) > most)] for name, values in columns.items()]
+    return Table("", ("", ""), rows)
+
+
+def _loop_table(problem: Problem) -> Table:
+    controller, plant = problem.controller, problem.plant
+    law = "none" if controller is None else type(controller).__name__
+    law += f" {type(controller.controller).__name__}" if isinstance(controller, Saturated) else ""
+    when = "at every instant" if problem.between_samples else "at every sample"
+    rows = [
+        ["plant", f"{type(plant).__name__}, in {'discrete' if plant.discrete else 'continuous'} time"],
+        ["controller", law],
+        ["sample time", number(problem.dt, "s") if problem.dt else ""],
+        ["input delay", count(problem.input_delay, "sample") if problem.input_delay else ""],
+        ["horizon", "chosen by the search" if problem.horizon == "auto" else count(problem._steps, "step")],
+        ["limits must hold", f"{when}, {_CLAIMS[problem.invariance]}"],
+        ["operating region", f"R(0) is a {type(problem.operating_region).__name__}"],
+        ["disturbance set", "" if problem.disturbance_set is None else type(problem.disturbance_set).__name__],
+        ["constraints", ", ".join(problem.constraints)],
+    ]
+    return Table("Loop", ("", ""), [row for row in rows if row[1]])
+
+
+def _signal_table(problem: Problem, design: Mapping[str, Any] | None) -> Table:
+    loop, plant = problem._loop, problem.plant
+    roles = {name: group[:-1] for group in ("states", "inputs", "outputs") for name in getattr(plant, group)}
+    try:
+        sets = Evaluator(loop.design.symbols, [loop.region, loop.disturbance_set])(loop.design.pack(design))
+    except ModelError:  # A set is empty at this design, as its certificate says.
+        sets = []
+    ranges = {
+        name: _interval(lower, upper)
+        for names, given in zip((plant.states, plant.disturbances), sets, strict=False)
+        for name, lower, upper in zip(names, *given.bounds(), strict=True)
+    }
+    rows = [
+        [name, roles.get(name, "derived"), each.unit, ranges.get(name, ""), each.limits_in_words]
+        for name, each in quantities_of(problem, design).items()
+    ]
+    rows += [[name, "disturbance", plant.units.get(name, ""), ranges.get(name, ""), ""] for name in plant.disturbances]
+    varying = loop.region._is_symbolic or loop.disturbance_set._is_symbolic or is_symbolic(loop.faces.bounds)
+    note = "A state's range is that of R(0). " + "Some ranges or limits depend on the design. " * varying
+    note += f"{len(rows) - _MOST_ROWS:,} more signals are not listed." if len(rows) > _MOST_ROWS else ""
+    return Table("Signals", ("", "role", "unit", "range", "limit"), rows[:_MOST_ROWS], note=note.strip()).compact()
+
+
+def _variable_table(problem: Problem) -> Table:
+    loop = problem._loop
+    rows = [
+        [each.name, role, " × ".join(map(str, each.shape)), _interval(each.lower, each.upper), each.unit]
+        for role, variables in (("design", loop.design), ("uncertain", loop.uncertain))
+        for each in variables
+    ]
+    return Table("Variables", ("", "role", "shape", "bounds", "unit"), rows).compact()
+
+
+def _cost_table(problem: Problem) -> Table:
+    cost = problem._loop.cost
+    formula = str(cost.design) if is_symbolic(cost.design) else number(cost.design[0])
+    quantities = f"{count(cost.tracked, 'row')} of Q"
+    rows = [
+        ["design", formula if len(formula) <= _LONGEST_FORMULA else "an expression in the design variables"],
+        ["terminal", f"{number(cost.terminal)} × the size of {quantities} over R(N)"],
+        ["running", f"{number(cost.running)} × the size of {quantities} over each earlier R(k)"],
+        ["control", f"{number(cost.control)} × the size of the inputs at each step"],
+    ]
+    return Table("Cost", ("", ""), rows, note="The size of a set is ‖half-widths‖₂ + ‖centre‖₂ of its bounding box.")
+
+
+def _interval(lower: Array, upper: Array) -> str:
+    low, high = float(np.min(lower)), float(np.max(upper))
+    return f"±{number(high)}" if low == -high and high else f"{number(low)} to {number(high)}"
