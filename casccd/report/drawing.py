@@ -34,7 +34,7 @@ _LONGEST_LABEL = 48
 def draw_envelope(ax: Axes, problem: Problem, envelope: Envelope, run: Trajectory | None = None) -> None:
     quantity, time = envelope.quantity, envelope.time
     seen = np.zeros(0) if run is None else quantity.along(problem, run)[1]
-    view = _padded(span_of([*envelope.span, *_ends(seen)]))
+    view = _padded(span_of([*envelope.span, *seen]))
     lower, upper = (_drawable(bound, view) for bound in (envelope.lower, envelope.upper))
     held = _is_held(problem, quantity)
     ax.fill_between(time, lower, upper, step="post" if held else None, color=FILL, linewidth=0, label="reachable")
@@ -61,7 +61,7 @@ def draw_projection(
     sides = projection.x, projection.y
     path = [np.zeros(0) if run is None else side.quantity.along(problem, run)[1] for side in sides]
     spans = spans or (sides[0].span, sides[1].span)
-    views = [_padded(span_of([*span, *_ends(seen)])) for span, seen in zip(spans, path, strict=True)]
+    views = [_padded(span_of([*span, *seen])) for span, seen in zip(spans, path, strict=True)]
     lower, upper = np.array([_padded(view, 1.0) for view in views]).T
     last = len(projection.values) - 1
     steps = _spread(last, _MOST_SETS, np.argmax(projection.values, axis=0))
@@ -88,7 +88,7 @@ def draw_projection(
 def draw_runs(ax: Axes, problem: Problem, quantity: Quantity, runs: Mapping[str, Trajectory]) -> None:
     """One quantity on several runs, each in its colour of the palette."""
     values = np.concatenate([quantity.along(problem, run)[1] for run in runs.values()])
-    low, high = span_of(_ends(values))
+    low, high = span_of(values)
     # A limit far from the runs would flatten them.
     near = [limit for limit in quantity.limits if low - 2 * (high - low) <= limit <= high + 2 * (high - low)]
     view = _padded(span_of([low, high, *near]))
@@ -99,7 +99,7 @@ def draw_runs(ax: Axes, problem: Problem, quantity: Quantity, runs: Mapping[str,
 
 def draw_disturbance(ax: Axes, problem: Problem, run: Trajectory, column: int) -> None:
     name, values = problem.plant.disturbances[column], run.disturbances[:, column]
-    view = _padded(span_of(_ends(values)))
+    view = _padded(span_of(values))
     ax.plot(run.time, np.append(values, values[-1:]), color="#555555", linewidth=1.1, drawstyle="steps-post")
     _draw_time_axes(ax, problem, Quantity(name, problem.plant.units.get(name, ""), np.zeros(0)), view)
 
@@ -142,7 +142,8 @@ def _outline(ax: Axes, corners: Array, views: list[Span], **style: Any) -> None:
 def _remark(ax: Axes, values: Array, sides: Iterable[Envelope], views: list[Span]) -> None:
     """Say so where the picture cannot show the whole tube."""
     outside = [(side.lower < view[0]) | (side.upper > view[1]) for side, view in zip(sides, views, strict=True)]
-    for steps, words in ((~np.isfinite(values).all(axis=1), "no finite bound"), (np.any(outside, axis=0), "off the scale")):  # fmt: skip
+    troubles = {"no finite bound": ~np.isfinite(values).all(axis=1), "off the scale": np.any(outside, axis=0)}
+    for words, steps in troubles.items():
         if steps.any():
             box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 2}
             text = f"{words} at step {np.argmax(steps):,}"
@@ -167,12 +168,6 @@ def _padded(span: Span, share: float = _PADDING) -> Span:
 def _drawable(values: Array, view: Span) -> Array:
     """Infinite and huge values are brought in to well outside the view."""
     return np.clip(values, *_padded(view, 100.0))
-
-
-def _ends(values: Array) -> list[float]:
-    return (
-        list(span_of(values)) if np.isfinite(values).any() and np.ptp(values[np.isfinite(values)]) else list(values[:1])
-    )
 
 
 def _is_held(problem: Problem, quantity: Quantity) -> bool:

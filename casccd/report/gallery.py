@@ -9,7 +9,7 @@ from casccd.certify.tube import reach
 from casccd.errors import CasccdError
 from casccd.modeling.problem import Problem
 from casccd.report.drawing import draw_disturbance, draw_envelope, draw_projection, draw_runs
-from casccd.report.pictures import Picture, panel, plane
+from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import Quantity, quantities_of
 from casccd.report.views import Envelope, Projection, Span, by_interest, envelopes, project
 
@@ -26,12 +26,14 @@ class Gallery:
 
     def __init__(
         self,
+        easel: Easel,
         problem: Problem,
         design: Mapping[str, Any] | None,
         certificate: Certificate,
         axes: tuple[str, str] | None,
         most: int,
     ) -> None:
+        self.easel = easel
         self.problem, self.run = problem._at_horizon(certificate.horizon), certificate.counterexample
         quantities = quantities_of(problem, design)
         ranked = by_interest(quantities, certificate.margins)
@@ -52,15 +54,15 @@ class Gallery:
         """The projection, or the first envelope of a plant with one state."""
         if (seen := self.projection) is not None:
             draw = partial(draw_projection, problem=self.problem, projection=seen, run=self.run, spans=spans)
-            return plane(draw, f"The reachable sets of {seen.x.quantity.name} and {seen.y.quantity.name}")
+            return self.easel.plane(draw, f"The reachable sets of {seen.x.quantity.name} and {seen.y.quantity.name}")
         for envelope in self.envelopes:
             if envelope.quantity.is_of_state(self.problem):
-                return plane(*self._envelope(envelope))
+                return self.easel.plane(*self._envelope(envelope))
         return None
 
     @cached_property
     def panels(self) -> list[Picture]:
-        return [panel(*self._envelope(envelope)) for envelope in self.envelopes]
+        return [self.easel.panel(*self._envelope(envelope)) for envelope in self.envelopes]
 
     def _envelope(self, envelope: Envelope) -> tuple[Any, str]:
         draw = partial(draw_envelope, problem=self.problem, envelope=envelope, run=self.run)
@@ -76,17 +78,19 @@ def shared_spans(galleries: Sequence[Gallery]) -> tuple[Span, Span] | None:
     return (min(x)[0], max(span[1] for span in x)), (min(y)[0], max(span[1] for span in y))
 
 
-def response_panels(problem: Problem, quantities: Sequence[Quantity], runs: Mapping[str, Trajectory]) -> list[Picture]:
+def response_panels(
+    easel: Easel, problem: Problem, quantities: Sequence[Quantity], runs: Mapping[str, Trajectory]
+) -> list[Picture]:
     return [
-        panel(partial(draw_runs, problem=problem, quantity=quantity, runs=runs), f"{quantity.name} over time")
+        easel.panel(partial(draw_runs, problem=problem, quantity=quantity, runs=runs), f"{quantity.name} over time")
         for quantity in quantities
     ]
 
 
-def disturbance_panels(problem: Problem, run: Trajectory) -> list[Picture]:
+def disturbance_panels(easel: Easel, problem: Problem, run: Trajectory) -> list[Picture]:
     names = problem.plant.disturbances[:_MOST_DISTURBANCES] if len(run.disturbances) else ()
     return [
-        panel(partial(draw_disturbance, problem=problem, run=run, column=i), f"The disturbance {name} over time")
+        easel.panel(partial(draw_disturbance, problem=problem, run=run, column=i), f"The disturbance {name} over time")
         for i, name in enumerate(names)
     ]
 

@@ -23,7 +23,7 @@ def write_outputs(
     certificate: Certificate | None = None,
     scenarios: Scenario | Sequence[Scenario] | None = None,
 ) -> list[Path]:
-    """Write `FILES`. A design without a tube gets pictures that say so, lest an earlier design's be taken for its own."""
+    """Write `FILES`. A design without a tube gets pictures that say so, in place of an earlier design's."""
     page = page_of(problem, result, scenarios, certificate)
     design = page.designs[0]
     panels = design.gallery.panels if design.gallery else []

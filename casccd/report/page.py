@@ -23,16 +23,16 @@ from casccd.optimize.solution import Solution
 from casccd.report.description import problem_tables, run_table
 from casccd.report.drawing import colour_of
 from casccd.report.gallery import Gallery, disturbance_panels, response_panels, shared_spans
-from casccd.report.pictures import Picture
+from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import quantities_of
 from casccd.report.views import by_interest, default_plane
 from casccd.studies.comparison import Comparison, Entry
 
 Result = Solution | Comparison | Mapping[str, Any] | None
 
-# Signals drawn for a design on its own, for each design of a comparison, and on the nominal scenario. A panel takes
-# some 50 ms, and those with limits come first.
-_ENVELOPES_ALONE, _ENVELOPES_COMPARED, _RESPONSES = 48, 6, 5
+# Signals drawn for a design alone and for each design of a comparison. Those with limits come first.
+_ENVELOPES_ALONE, _ENVELOPES_COMPARED = 48, 6
+_RESPONSES_ALONE, _RESPONSES_COMPARED = 2, 8
 _MOST_ROWS = 100
 
 
@@ -65,7 +65,7 @@ class Page:
     def __init__(
         self, problem: Problem, entries: Sequence[Entry], scenario: Scenario, overview: Sequence[Block] = ()
     ) -> None:
-        self.problem, self.overview = problem, overview
+        self.problem, self.overview, self._easel = problem, overview, Easel()
         checked = {entry.method: entry for entry in entries if entry.certificate is not None}
         reference = checked.get("set-based") or next(iter(checked.values()), None)
         loop = problem._loop
@@ -74,7 +74,7 @@ class Page:
         ranked = by_interest(quantities_of(problem, self._design), margins)
         axes, most = default_plane(problem, ranked), _ENVELOPES_COMPARED if overview else _ENVELOPES_ALONE
         galleries = {
-            entry.method: Gallery(problem, entry.design, entry.certificate, axes, most)
+            entry.method: Gallery(self._easel, problem, entry.design, entry.certificate, axes, most)
             for entry in entries
             if entry.certificate is not None
         }
@@ -83,8 +83,11 @@ class Page:
         runs = {name: run for name, entry in checked.items() if (run := _attempt(scenario, problem, entry.design))}
         self.response = None
         if runs:
-            first = next(iter(runs.values()))
-            panels = [*response_panels(problem, ranked[:_RESPONSES], runs), *disturbance_panels(problem, first)]
+            first, shown = next(iter(runs.values())), ranked[: _RESPONSES_COMPARED if overview else _RESPONSES_ALONE]
+            panels = [
+                *response_panels(self._easel, problem, shown, runs),
+                *disturbance_panels(self._easel, problem, first),
+            ]
             colours = {name: colour_of(i, len(runs)) for i, name in enumerate(runs)}
             self.response = _Response(count(len(first.inputs), "step"), panels, colours)
 
@@ -120,7 +123,7 @@ class Page:
             tables,
             gallery,
             gallery.tube(self._spans),
-            () if run is None else disturbance_panels(problem, run),
+            () if run is None else disturbance_panels(self._easel, problem, run),
             () if run is None else [run_table(problem, run)],
         )
 

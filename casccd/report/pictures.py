@@ -27,7 +27,7 @@ class Picture:
     @cached_property
     def png(self) -> bytes:
         stream = io.BytesIO()
-        self.image.save(stream, "PNG", compress_level=3, dpi=(_DPI, _DPI))
+        self.image.save(stream, "PNG", compress_level=2, dpi=(_DPI, _DPI))
         return stream.getvalue()
 
     @property
@@ -36,21 +36,31 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
-def panel(draw: Callable[[Axes], None], description: str) -> Picture:
-    """A small figure over time, with the name of what it shows above it."""
-    ax = _axes(_PANEL, _PANEL_MARGINS)
-    draw(ax)
-    ax.set_title(ax.get_ylabel(), fontsize=10, y=1.0, pad=15, loc="left", parse_math=False, usetex=False)
-    ax.set_ylabel("")
-    return _rendered(ax, description)
+class Easel:
+    """Draws pictures one after another on the same axes, since making axes takes longer than drawing on them."""
 
+    def panel(self, draw: Callable[[Axes], None], description: str) -> Picture:
+        """A small figure over time, with the name of what it shows above it."""
+        ax = _wiped(self._small)
+        draw(ax)
+        ax.set_title(ax.get_ylabel(), fontsize=10, y=1.0, pad=15, loc="left", parse_math=False, usetex=False)
+        ax.set_ylabel("")
+        return _rendered(ax, description)
 
-def plane(draw: Callable[[Axes], None], description: str) -> Picture:
-    """A large figure with a legend above it."""
-    ax = _axes(_PLANE, _PLANE_MARGINS)
-    draw(ax)
-    ax.figure.legend(loc="upper center", ncols=5, frameon=False, fontsize=9, handlelength=1.6, columnspacing=1.1)
-    return _rendered(ax, description)
+    def plane(self, draw: Callable[[Axes], None], description: str) -> Picture:
+        """A large figure with a legend above it."""
+        ax = _wiped(self._large)
+        draw(ax)
+        ax.figure.legend(loc="upper center", ncols=5, frameon=False, fontsize=9, handlelength=1.6, columnspacing=1.1)
+        return _rendered(ax, description)
+
+    @cached_property
+    def _small(self) -> Axes:
+        return _axes(_PANEL, _PANEL_MARGINS)
+
+    @cached_property
+    def _large(self) -> Axes:
+        return _axes(_PLANE, _PLANE_MARGINS)
 
 
 def blank(text: str) -> Picture:
@@ -78,14 +88,25 @@ def _axes(size: tuple[float, float], margins: tuple[float, float, float, float])
     ax.tick_params(labelsize=9)
     ax.ticklabel_format(scilimits=(-3, 5))
     ax.locator_params(nbins=5)
+    ax.xaxis.set_label_coords(0.5, -0.27 / (height - bottom - top))
+    ax.yaxis.set_label_coords((0.24 - left) / (width - left - right), 0.5)
     for axis in (ax.xaxis, ax.yaxis):
         axis.get_offset_text().set_fontsize(8)
+    FigureCanvasAgg(figure)
+    return ax
+
+
+def _wiped(ax: Axes) -> Axes:
+    for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.texts, *ax.figure.legends):
+        artist.remove()
+    ax.relim()
+    ax.set_autoscale_on(True)
     return ax
 
 
 def _rendered(ax: Axes, description: str) -> Picture:
-    assert isinstance(ax.figure, Figure)
-    canvas = FigureCanvasAgg(ax.figure)
+    canvas = ax.figure.canvas
+    assert isinstance(canvas, FigureCanvasAgg)
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes here, and in full in the text beside the picture.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
