@@ -6,8 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from casccd.arrays import Array, Indices, Mask
+from casccd.arrays import Array, Indices
 from casccd.certify.certificate import Proof
+from casccd.modeling.binding import binding_limits
 from casccd.modeling.problem import Problem
 from casccd.modeling.validation import settled_faces
 
@@ -88,6 +89,8 @@ def summarise(
     if tail is not None:
         table = np.vstack([table, np.where(np.isfinite(tail), tail, np.inf)])
     binding = binding_limits(problem, last) if tail is None else binding_limits(problem, last + 2)[:-1]
+    if problem.between_samples and tail is None:
+        binding[last] &= ~faces.on_state  # The interval before ends there.
     binding[problem._steps] |= faces.returning
     table = np.where(binding, table, -np.inf)
     steps = np.argmax(table, axis=0)
@@ -96,14 +99,6 @@ def summarise(
     over = over[np.argsort(-excess.max(axis=0)[over] / np.maximum(np.abs(bounds[over]), 1e-300))]
     suspects = [(int(i), int(pick(excess[:, i]))) for pick in (np.argmax, lambda e: np.argmax(e > 0)) for i in over[:4]]
     return Findings(table.max(axis=0), np.where(steps > last, TAIL, steps), returns_at, proof, last, suspects)
-
-
-def binding_limits(problem: Problem, steps: int) -> Mask:
-    faces = problem._loop.faces
-    binding = faces.binding(steps, onward=problem.invariance != "none")
-    if problem.between_samples:
-        binding[steps] &= ~faces.on_state  # The interval before ends there.
-    return binding
 
 
 def merged(parts: Sequence[Findings]) -> Findings:

@@ -131,10 +131,14 @@ class Problem:
             raise ModelError(
                 'horizon="auto" needs invariance="return" or "tail": with "none", the horizon is the claim.'
             )
+        sampled_at = getattr(self.plant, "dt", None)
+        store(self, dt=sampled_at if self.dt is None else self.dt)
         if self.dt is not None:
             store(self, dt=as_number(self.dt, "dt"))
             if self.dt <= 0:
                 raise ModelError(f"dt is {self.dt:g}; the sample time must be positive.")
+            if sampled_at is not None and abs(self.dt - sampled_at) > 1e-12 * sampled_at:
+                raise ModelError(f"dt is {self.dt:g} but the plant was sampled at {sampled_at:g}.")
         elif not self.plant.discrete:
             raise ModelError("A continuous plant needs dt, the sample time.")
         store(self, input_delay=as_count(self.input_delay, "input_delay, in samples,"))

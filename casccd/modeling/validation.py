@@ -11,6 +11,7 @@ from casccd.modeling.evaluator import Evaluator
 from casccd.modeling.loop import Loop
 from casccd.modeling.plants import LinearPlant, NonlinearPlant
 from casccd.modeling.symbols import require_declared, typical_values
+from casccd.modeling.tape import require_supported
 from casccd.sets import Zonotope
 
 # R(0) may touch a face of the safe set. Its support value there is off by rounding, at most this much relatively.
@@ -21,6 +22,7 @@ _TRIALS = 16
 
 def validate(loop: Loop) -> None:
     _require_known_symbols(loop)
+    require_supported(loop)
     _require_numbers_somewhere(loop)
     _require_region_inside(loop)
     for seed in (1, 2):
@@ -28,6 +30,10 @@ def validate(loop: Loop) -> None:
     if loop.law.riccati is not None:
         weights = Evaluator(loop.design.symbols, [loop.law.riccati.Q, loop.law.riccati.R])
         require_weights(*weights(typical_values(loop.design)), "LQR")
+    if loop.law.predictive is not None:
+        Q, R, terminal = Evaluator(loop.design.symbols, loop.law.predictive.entries[:3])(typical_values(loop.design))
+        require_weights(Q, R, "MPC")
+        require_weights(terminal, R, "MPC")
 
 
 def settled_faces(loop: Loop) -> Mask:
@@ -81,6 +87,7 @@ def _require_known_symbols(loop: Loop) -> None:
     require_declared(*declared, varying, besides=ca.vertcat(loop.uncertain.symbols, loop.x, loop.u, loop.v))
     own = ca.vertcat(law.measured, law.memory, ca.vec(law.riccati.gain) if law.riccati else ca.SX(0, 1))
     pieces = [law.command, law.update, law.rest, law.sensors.noise_set, *(law.clip or ())]
+    pieces += law.predictive.entries if law.predictive else ()
     for piece in (*pieces, *((law.riccati.Q, law.riccati.R) if law.riccati else ())):
         require_declared(*declared, {"The controller": piece}, besides=own)
     constraints = loop.constraints

@@ -5,6 +5,9 @@ from typing import Protocol
 
 from casccd.arrays import Array, Indices
 
+# In place of a face: a row that is at most zero when the loop is stable. The search heeds it only once it is broken.
+STABILITY = -1
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:

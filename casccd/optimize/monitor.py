@@ -1,0 +1,58 @@
+"""The clock, Ctrl-C and progress of a search."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from casccd.optimize.solution import Progress
+
+
+class Stopped(Exception):
+    """Unwinds a search whose time is up, or that was interrupted."""
+
+
+class Monitor:
+    """`deadline` is on the wall clock, so that it means the same in another process."""
+
+    def __init__(self, deadline: float | None = None, progress: Callable[[Progress], None] | None = None) -> None:
+        self.deadline, self._progress, self._began = deadline, progress, time.perf_counter()
+        self.interrupted = False
+        self.iterations = 0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def expired(self) -> bool:
+        return self.interrupted or (self.deadline is not None and time.time() >= self.deadline)
+
+    def check(self) -> None:
+        if self.expired:
+            raise Stopped
+
+    def iterated(self, phase: str, cost: float, violation: float) -> None:
+        self.iterations += 1
+        if self._progress is not None:
+            self._progress(Progress(phase, self.iterations, self.seconds, cost, violation))
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn the first Ctrl-C into a request to stop, since IPOPT cannot pass an exception on. A second one aborts."""
+        previous = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or previous is not signal.default_int_handler:
+            yield
+            return
+
+        def request_stop(number: int, frame: FrameType | None) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, previous)
+
+        signal.signal(signal.SIGINT, request_stop)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)

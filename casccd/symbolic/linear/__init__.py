@@ -1,0 +1,1 @@
+"""The smoothed tube of a linear loop, with or without uncertain parameters."""
