@@ -4,14 +4,17 @@ A numeric vector has one axis; a symbolic vector is a column. Numbers stay numbe
 thousand states never becomes a graph.
 """
 
+import math
 import numbers
+import reprlib
+from collections.abc import Iterable
 from typing import Any, Literal, TypeAlias
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from casccd.capacity import MAX_STATES, require_at_most
+from casccd.capacity import MAX_ENTRIES, require_at_most
 from casccd.errors import ModelError
 
 Array: TypeAlias = NDArray[np.float64]
@@ -74,14 +77,14 @@ def as_numbers(value: MatrixLike, name: str, *, infinite: bool = False) -> Array
 
 def as_number(value: object, name: str) -> float:
     array = as_numbers(value, name)
-    if array.size != 1 or isinstance(value, bool):
+    if array.size != 1 or isinstance(value, bool | np.bool_):
         raise ModelError(f"{name} must be one number, not {value!r}.")
     return float(array.item())
 
 
 def as_count(value: object, name: str, *, least: int = 0) -> int:
     """A whole number, at least `least`."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float | np.floating) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < least:  # type: ignore[call-overload]
         raise ModelError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)  # type: ignore[call-overload]
@@ -96,12 +99,36 @@ def as_flag(value: object, name: str) -> bool:
 def sized(vector: Matrix | None, size: int, name: str, meaning: str) -> Matrix:
     """The vector with `size` entries: zeros for None, and one number repeated. `meaning` says why that size."""
     if vector is None:
-        return np.zeros(size)
+        return read_only(np.zeros(size))
     if vector.shape[0] == 1:
-        return ca.repmat(vector, size, 1) if is_symbolic(vector) else np.full(size, vector[0])
+        return ca.repmat(vector, size, 1) if is_symbolic(vector) else read_only(np.full(size, vector[0]))
     if vector.shape[0] != size:
         raise ModelError(f"{name} has {vector.shape[0]} entries but {meaning}.")
     return vector
+
+
+def as_names(value: object, name: str) -> tuple[str, ...]:
+    """Names in their order, from a list of them or from one."""
+    if isinstance(value, set | frozenset):
+        raise ModelError(f"{name} is a Python set, which has no order. Use a list.")
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str | range) else [value]
+    if not all(isinstance(entry, str) and entry.strip() for entry in names):
+        raise ModelError(f"{name} must be a list of names, not {reprlib.repr(value)}.")
+    return tuple(str(entry) for entry in names)
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def apparent_shape(value: MatrixLike) -> tuple[int, ...]:
+    """The shape that a matrix will have if its rows are alike, found without converting it."""
+    shape: tuple[int, ...] = ()
+    while isinstance(value, list | tuple | range) and len(shape) < 3:
+        shape, value = (*shape, len(value)), value[0] if value else None
+    own = getattr(value, "shape", ())
+    return (*shape, *own) if isinstance(own, tuple) else shape
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Indices, Array]:
@@ -119,23 +146,28 @@ def distinct_rows(rows: Array) -> tuple[Array, Indices, Array]:
 
 def _convert(value: MatrixLike, name: str) -> NDArray[Any]:
     """An array of floats, or of objects if any entry is a symbol."""
-    if isinstance(value, ca.MX):
-        raise ModelError(f"{name} holds a casadi.MX symbol. Declare variables with Parameters.design().")
+    require_at_most(math.prod(apparent_shape(value)), MAX_ENTRIES, f"The number of entries of {name}")
     if hasattr(value, "toarray") and not isinstance(value, ca.DM):
-        require_at_most(max(value.shape), 4 * MAX_STATES, f"The size of {name}")
         value = value.toarray()
+    if np.ma.is_masked(value):
+        raise ModelError(f"{name} has masked entries. Fill them in.")
     try:
-        array = np.array(_plain(value))
+        array = np.array(plain := _plain(value, name))
+    except RecursionError:
+        raise ModelError(f"{name} has lists within lists; a matrix has two axes.") from None
+    except ModelError:
+        raise
     except ValueError:
         raise ModelError(f"The rows of {name} do not all have the same length.") from None
     if array.ndim > 2:
         raise ModelError(f"{name} has {array.ndim} axes; a matrix has two.")
     if array.dtype.kind in "fiub":
         return array.astype(float)
-    for entry in array.flat:
-        if not isinstance(entry, _Symbol | numbers.Real):
+    # NumPy turns numbers beside a string into strings, which would hide the entry at fault.
+    for entry in (np.array(plain, dtype=object) if array.dtype.kind in "SUc" else array).flat:
+        if not isinstance(entry, _Symbol | numbers.Real) or isinstance(entry, np.timedelta64):
             shown = entry.item() if isinstance(entry, np.generic) else entry
-            raise ModelError(f"{name} must hold real numbers or variables, but it holds {shown!r}.")
+            raise ModelError(f"{name} must hold real numbers or variables, but it holds {reprlib.repr(shown)}.")
     try:
         return array if any(isinstance(entry, _Symbol) for entry in array.flat) else array.astype(float)
     except OverflowError:
@@ -149,8 +181,12 @@ class _Symbol:
         self.expression = expression
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, name: str) -> Any:
     """Nested lists of numbers and hidden symbols. A CasADi vector inside a list is a row of the matrix."""
+    if isinstance(value, list | tuple) and set(map(type, value)) <= {int, float, np.float64}:
+        return value
+    if isinstance(value, ca.MX):
+        raise ModelError(f"{name} holds a casadi.MX symbol. Declare variables with Parameters.design().")
     if isinstance(value, ca.DM):
         return float(value) if value.is_scalar() else value.full()
     if isinstance(value, ca.SX):
@@ -158,8 +194,10 @@ def _plain(value: Any) -> Any:
         for row, column, entry in zip(*value.sparsity().get_triplet(), value.nonzeros(), strict=True):
             entries[row, column] = float(entry) if entry.is_constant() else _Symbol(ca.SX(entry))
         return entries[0, 0] if value.is_scalar() else entries
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
-        return [np.ravel(_plain(item)) if _is_casadi_vector(item) else _plain(item) for item in value]
+    if isinstance(value, np.ndarray) and value.dtype == object and value.size:
+        return _plain(value.tolist(), name)
+    if isinstance(value, list | tuple):
+        return [np.ravel(_plain(item, name)) if _is_casadi_vector(item) else _plain(item, name) for item in value]
     return value
 
 
@@ -183,8 +221,7 @@ def _finish(array: NDArray[Any], name: str, *, infinite: bool) -> Matrix:
         place = f"{name}{list(at)}" if values.size > 1 else name
         raise ModelError(f"{place} is NaN. {_NAN_HINT}" if np.isnan(values[at]) else f"{place} must be finite.")
     if not symbols:
-        values.flags.writeable = False
-        return values
+        return read_only(values)
     matrix = symbolic(values)
     for at, entry in symbols.items():
         matrix[(*at, 0, 0)[:2]] = entry

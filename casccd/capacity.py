@@ -4,6 +4,7 @@ from casccd.errors import ModelError
 
 MAX_HORIZON = 100_000
 MAX_STATES = 5_000
+MAX_ENTRIES = 100_000_000  # Of one matrix or recording, held dense: 800 MB.
 MAX_VARIABLES = 2_000
 MAX_UNCERTAIN = 8  # The proof visits every corner of every piece of the parameter box.
 MAX_VERTICES = 100_000

@@ -18,6 +18,7 @@ from casccd.modeling.loop import Loop
 from casccd.modeling.parameters import Variables
 from casccd.modeling.symbols import require_declared, typical_values
 from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
+from casccd.sets.vertices import require_few_vertices
 
 if TYPE_CHECKING:
     from casccd.modeling.problem import Problem
@@ -42,6 +43,10 @@ def close_loop(problem: "Problem") -> Loop:
     last = [ca.SX.sym("last", size)] if rated and not line else []
     held = [*line, *last]
     names = (*plant.states, *plant.inputs, *plant.outputs, *(f"{name} rate" for name in plant.inputs if rated))
+    for name in {*names[len(names) - size * rated :]} & {*plant.states, *plant.inputs, *plant.outputs}:
+        raise ModelError(
+            f"A signal is named {name!r}, which is what input_rate_set calls that input's rate. Rename it."
+        )
     units = [plant.units.get(name, "") for name in (*plant.states, *plant.inputs, *plant.outputs)]
     per = "s" if problem.dt else "step"
     units += [f"{plant.units[name]}/{per}" if name in plant.units else "" for name in plant.inputs if rated]
@@ -109,6 +114,8 @@ def _bounded(given: object, what: str, size: int, meaning: str) -> ConvexSet:
                 f"{what} is a Polytope that depends on design variables. Use a Box or a Zonotope for that."
             )
         given = given._simplest
+    if isinstance(given, Polytope):
+        require_few_vertices(*given._finite)  # First, as the programs that follow are slow on such a polytope.
     if isinstance(given, Box):
         ends = [given.lower, given.upper]
         bounded = all(_constants_are_finite(end) if is_symbolic(end) else np.isfinite(end).all() for end in ends)
@@ -147,4 +154,4 @@ def _faces(problem: "Problem", region: ConvexSet, design: Variables, names: tupl
         # A polytope keeps the faces that the user gave, even where it is computed with as a parallelotope.
         given = problem.operating_region if isinstance(problem.operating_region, Polytope) else region
         returns = return_faces(given, typical, names)
-    return tabulate(limits, returns, units, len(plant.states), rates)
+    return tabulate(limits, returns, units, plant)

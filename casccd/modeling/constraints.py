@@ -29,15 +29,7 @@ def read_constraints(given: Mapping[str, Any]) -> Constraints:
     for name, comparison in given.items():
         if not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}.")
-        if isinstance(comparison, ca.SX):
-            as_vector(ca.vec(comparison), f"The constraint {name!r}")
-            entries = ca.vertsplit(ca.vec(ca.densify(comparison).T))
-        elif isinstance(comparison, bool | np.bool_):
-            entries = [ca.SX(float(comparison))]
-        else:
-            raise ModelError(
-                f"The constraint {name!r} must be a comparison such as `expr <= bound`, not {comparison!r}."
-            )
+        entries = _entries(comparison, name)
         for i, entry in enumerate(entries):
             label = name if len(entries) == 1 else f"{name}[{i}]"
             if entry.is_zero():
@@ -46,6 +38,18 @@ def read_constraints(given: Mapping[str, Any]) -> Constraints:
                 rows.append((label, *_sides(entry, label)))
     names, sides, values, bounds = zip(*rows, strict=True) if rows else ((),) * 4
     return Constraints(names, sides, ca.vertcat(ca.SX(0, 1), *values), ca.vertcat(ca.SX(0, 1), *bounds))
+
+
+def _entries(comparison: Any, name: str) -> list[ca.SX]:
+    """The scalar comparisons of a matrix of them, row by row, or of a list."""
+    if isinstance(comparison, tuple):
+        return [entry for item in comparison for entry in _entries(item, name)]
+    if isinstance(comparison, bool | np.bool_):
+        return [ca.SX(float(comparison))]
+    if not isinstance(comparison, ca.SX):
+        raise ModelError(f"The constraint {name!r} must be a comparison such as `expr <= bound`, not {comparison!r}.")
+    as_vector(ca.vec(comparison), f"The constraint {name!r}")
+    return ca.vertsplit(ca.vec(ca.densify(comparison).T))
 
 
 def _sides(comparison: ca.SX, name: str) -> tuple[str, ca.SX, ca.SX]:

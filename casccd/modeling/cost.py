@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Matrix, MatrixLike, as_matrix, as_number, as_vector, simplest, sized, symbolic
+from casccd.arrays import Matrix, MatrixLike, as_matrix, as_names, as_number, as_vector, simplest, sized, symbolic
 from casccd.errors import ModelError, count, listing, suggestion
 from casccd.modeling.frozen import store
 from casccd.modeling.plants import Plant
@@ -55,7 +55,7 @@ class TubeCost:
             if getattr(self, name) is not None:
                 store(self, **{name: as_vector(getattr(self, name), f"The cost's {name}")})
         if self.on is not None:
-            store(self, on=tuple(self.on) if isinstance(self.on, list | tuple) else (self.on,))
+            store(self, on=as_names(self.on, "The cost's on"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 
 from casccd.arrays import Array, Mask, Matrix, as_vector, is_symbolic, simplest, symbolic
 from casccd.errors import ModelError, count, listing, suggestion
+from casccd.modeling.plants import Plant
 from casccd.sets import Box, ConvexSet, Polytope, Zonotope
 from casccd.sets.facets import facet_normals, within_facet_budget
 
@@ -20,7 +21,7 @@ class Faces:
     """One row per face. A lower limit is stored negated, so that every face is an upper bound.
 
     `returning` marks the faces of R(0), which bind at the last step alone. `on_state` marks faces that involve the
-    plant's state only, and `on_rate` those that need the previous input.
+    plant's state only, `on_output` those on an output, and `on_rate` those that need the previous input.
     """
 
     names: tuple[str, ...]
@@ -30,6 +31,7 @@ class Faces:
     bounds: Matrix
     returning: Mask
     on_state: Mask
+    on_output: Mask
     on_rate: Mask
 
     def __len__(self) -> int:
@@ -96,14 +98,18 @@ def return_faces(region: ConvexSet, typical: ConvexSet, names: Sequence[str]) ->
     assert isinstance(region, Zonotope) and isinstance(typical, Zonotope)
     kept = within_facet_budget(typical.generators)
     normals = facet_normals(typical.generators[:, kept])
-    middle = symbolic(normals) @ symbolic(region.center)
-    width = ca.sum2(ca.fabs(symbolic(normals) @ symbolic(region.generators)[:, kept.tolist()])) if kept.size else 0
-    bounds = simplest(ca.vertcat(middle + width, width - middle), vector=True)
-    return list(_rows(np.vstack([normals, -normals]), bounds, where, names, "operating_region"))
+    H = np.vstack([normals, -normals])
+    if not region._is_symbolic:
+        bounds = H @ region.center + np.abs(H @ region.generators[:, kept]).sum(axis=1)
+    else:
+        width = ca.sum2(ca.fabs(symbolic(H) @ symbolic(region.generators)[:, kept.tolist()])) if kept.size else 0
+        bounds = simplest(symbolic(H) @ symbolic(region.center) + width, vector=True)
+    return list(_rows(H, bounds, where, names, "operating_region"))
 
 
-def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[str], states: int, rates: int) -> Faces:
-    """The table, over signals that begin with `states` states and end with `rates` rates."""
+def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[str], plant: Plant) -> Faces:
+    """The table, over the plant's states, inputs and outputs, and then any rates."""
+    states, outputs, rates = np.cumsum([len(plant.states), len(plant.inputs), len(plant.outputs)])
     faces = [*limits, *returns]
     H = np.zeros((len(faces), len(units)))
     for row, face in zip(H, faces, strict=True):
@@ -118,14 +124,14 @@ def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[st
         bounds=simplest(ca.vertcat(*bounds), vector=True) if symbols else np.array(bounds, dtype=float),
         returning=np.arange(len(faces)) >= len(limits),
         on_state=~H[:, states:].any(axis=1),
-        on_rate=H[:, len(units) - rates :].any(axis=1),
+        on_output=H[:, outputs:rates].any(axis=1),
+        on_rate=H[:, rates:].any(axis=1),
     )
 
 
 def _interval(limits: Any, what: str, name: str) -> Box:
     if isinstance(limits, Box) and limits.dim == 1:
         return limits
-    limits = limits.tolist() if isinstance(limits, np.ndarray) else limits
     if not isinstance(limits, list | tuple) or len(limits) != 2:
         raise ModelError(f"In {what}, the limits of {name!r} must be a pair (lower, upper), not {limits!r}.")
     lower, upper = (
@@ -160,7 +166,10 @@ def _rows(H: Array, f: Matrix, where: Sequence[int], names: Sequence[str], what:
         if _is_infinite(f[i]) or not (row.any() or is_symbolic(f)):
             continue
         sign = -1.0 if row[np.argmax(row != 0)] < 0 else 1.0
-        name, side = _formula(sign * row, [names[column] for column in where]), "upper" if sign > 0 else "lower"
+        name = (
+            _formula(sign * row, [names[column] for column in where]) if np.count_nonzero(row) < _LONGEST_NAME else ""
+        )
+        side = "upper" if sign > 0 else "lower"
         if not name or len(name) > _LONGEST_NAME or (name, side) in taken:
             name, side = f"{what} face {i}", "upper"
         taken.add((name, side))

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 
 class FrozenDict(Mapping[str, Any]):
-    """A dict that cannot be changed."""
+    """A dict that cannot be changed, not even through the lists and arrays that it was made from."""
 
     def __init__(self, items: Mapping[str, Any] | None = None) -> None:
-        self._items = dict(items or {})
+        self._items = {key: _detached(value) for key, value in (items or {}).items()}
 
     def __getitem__(self, key: str) -> Any:
         return self._items[key]
@@ -28,6 +29,14 @@ class FrozenDict(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return tuple(_detached(item) for item in value)
+    return type(value)(value) if isinstance(value, ca.SX | ca.DM) else value
 
 
 def store(record: object, **fields: Any) -> None:
@@ -48,7 +57,7 @@ def freeze(value: object) -> tuple[bytes, str]:
             return len(expressions) - 1
 
     stream = io.BytesIO()
-    Collector(stream).dump(value)
+    Collector(stream, protocol=5).dump(value)  # Under earlier protocols, read-only arrays come back writable.
     symbols = ca.symvar(ca.veccat(ca.SX(0, 1), *expressions))
     return stream.getvalue(), ca.Function("expressions", symbols, [*expressions, ca.SX(0)]).serialize()
 

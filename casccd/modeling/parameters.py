@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, MatrixLike, as_count, as_numbers
+from casccd.arrays import Array, MatrixLike, as_count, as_numbers, read_only
 from casccd.capacity import MAX_UNCERTAIN, MAX_VARIABLES, require_at_most
 from casccd.errors import ModelError, count, suggestion
 
@@ -174,11 +174,11 @@ class Parameters:
             np.full(shape, bound) if bound.ndim == 0 else _shaped(bound, shape, f"The {side} bound of {name!r}")
             for side, bound in bounds.items()
         )
-        low.flags.writeable = high.flags.writeable = False
-        variable = Variable(name, ca.SX.sym(name, *shape), low, high, None, unit)
+        variable = Variable(name, ca.SX.sym(name, *shape), read_only(low), read_only(high), None, unit)
         for i in np.flatnonzero(low > high):
             raise ModelError(
-                f"The bounds of {variable.labels[i]!r} are reversed: lower is {low.flat[i]:g} and upper is {high.flat[i]:g}."
+                f"The bounds of {variable.labels[i]!r} are reversed: "
+                f"lower is {low.flat[i]:g} and upper is {high.flat[i]:g}."
             )
         return variable
 

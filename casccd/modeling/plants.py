@@ -7,7 +7,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Matrix, MatrixLike, as_count, as_flag, as_matrix, as_vector, sized
+from casccd.arrays import (
+    Matrix,
+    MatrixLike,
+    apparent_shape,
+    as_count,
+    as_flag,
+    as_matrix,
+    as_names,
+    as_vector,
+    is_symbolic,
+    read_only,
+    sized,
+)
 from casccd.capacity import MAX_STATES, require_at_most
 from casccd.errors import ModelError, count, listing, suggestion
 from casccd.modeling.frozen import FrozenDict, store
@@ -41,16 +53,15 @@ class Plant:
             number = (size or 0) if given is None else as_count(given, group)
             require_at_most(number, MAX_STATES, f"The number of {group}")
             given = [f"{_PREFIX[group]}{i + 1}" for i in range(number)]
-        names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-        if not all(isinstance(name, str) and name.strip() for name in names):
-            raise ModelError(f"{group} must be a list of names or a count, not {given!r}.")
+        names = as_names(given, group)
+        require_at_most(len(names), MAX_STATES, f"The number of {group}")
         if size is not None and len(names) != size:
             raise ModelError(f"{group} has {count(len(names), 'name')} ({listing(names)}) but {source}.")
-        store(self, **{group: tuple(str(name) for name in names)})
+        store(self, **{group: names})
 
     def _fit(self, name: str, matrix: Matrix, rows: str, columns: str) -> None:
         shape = len(getattr(self, rows)), len(getattr(self, columns))
-        matrix = np.zeros(shape) if matrix is None else matrix
+        matrix = read_only(np.zeros(shape)) if matrix is None else matrix
         for axis, (noun, group) in enumerate((("row", rows), ("column", columns))):
             if matrix.shape[axis] != shape[axis]:
                 raise ModelError(f"{name} has {count(matrix.shape[axis], noun)} but {self._has(group)}.")
@@ -65,6 +76,8 @@ class Plant:
             if getattr(self, name) is not None
         }
         size = next((matrix.shape[0] for matrix in given.values()), 0)
+        # D=0 is how MATLAB and python-control say that there is no such term, whatever its size.
+        given = {n: m for n, m in given.items() if n == "C" or is_symbolic(m) or m.shape != (1, 1) or m.any()}
         self._name("outputs", size, f"C, D and F give {count(size, 'output')}")
         for name, group in groups.items():
             self._fit(name, given.get(name), "outputs", group)
@@ -97,7 +110,7 @@ class LinearPlant(Plant):
     discrete: bool = False
 
     def __post_init__(self) -> None:
-        require_at_most((getattr(self.A, "shape", None) or (0,))[0], MAX_STATES, "The number of states")
+        require_at_most(max(apparent_shape(self.A), default=0), MAX_STATES, "The number of states")
         A = as_matrix(self.A, "A")
         size = A.shape[0]
         if A.shape[1] != size:

@@ -71,7 +71,10 @@ class ConvexSet(ABC):
     def _checked(self, vectors: ArrayLike) -> Array:
         if self._is_symbolic:
             raise ModelError(f"This {type(self).__name__} depends on design variables, so it has no numbers yet.")
-        array = np.atleast_1d(np.asarray(vectors, dtype=float))
+        try:
+            array = np.atleast_1d(np.asarray(vectors, dtype=float))
+        except (TypeError, ValueError):
+            raise ModelError("A direction or a point must be a vector of numbers.") from None
         if array.shape[-1] != self.dim:
             raise ModelError(f"The vector has {array.shape[-1]} entries but the set has {self.dim} coordinates.")
         return array

@@ -26,7 +26,6 @@ class Box(ConvexSet):
             upper=sized(upper, size, "The Box's upper bound", meaning),
         )
         if not self._is_symbolic:
-            self.lower.flags.writeable = self.upper.flags.writeable = False
             for i in np.flatnonzero((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)):
                 raise ModelError(
                     f"The Box is empty: its bounds are reversed in entry {i}, "
@@ -50,13 +49,14 @@ class Box(ConvexSet):
 
     def _support(self, directions: Array) -> Array:
         """ρ(l) = Σ max(lᵢ lowerᵢ, lᵢ upperᵢ)."""
-        if np.isfinite(self.upper - self.lower).all():
+        if np.isfinite([self.lower, self.upper]).all():
             return np.maximum(directions, 0) @ self.upper + np.minimum(directions, 0) @ self.lower
-        return (directions * np.where(directions == 0, 0, self._support_point(directions))).sum(axis=-1)
+        return (directions * self._support_point(directions)).sum(axis=-1)
 
     def _support_point(self, directions: Array) -> Array:
-        return np.where(directions < 0, self.lower, self.upper)
+        either = np.where(np.isfinite(self.upper), self.upper, np.maximum(self.lower, 0.0))
+        return np.where(directions < 0, self.lower, np.where(directions == 0, either, self.upper))
 
     def _contains(self, points: Array) -> Mask:
-        slack = MEMBERSHIP_TOLERANCE * np.abs(points)
+        slack = MEMBERSHIP_TOLERANCE * np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0.0).max(axis=0)
         return ((points + slack >= self.lower) & (points - slack <= self.upper)).all(axis=-1)

@@ -31,7 +31,8 @@ class Ellipsoid(ConvexSet):
         self._store(center=center, shape=shape)
         if not is_symbolic(shape):
             unit = shape / np.outer(self._scale, self._scale)
-            if np.abs(unit - unit.T).max() > _ROUNDING or np.linalg.eigvalsh(unit)[0] < -_ROUNDING:
+            skew, negative = np.abs(unit - unit.T) > _ROUNDING, np.linalg.eigvalsh(unit) < -_ROUNDING
+            if skew.any() or negative.any() or shape[np.diag(shape) == 0].any():
                 raise ModelError("The Ellipsoid's shape must be symmetric and positive semidefinite.")
 
     @property
@@ -49,7 +50,7 @@ class Ellipsoid(ConvexSet):
         if is_symbolic(self.shape):
             return ca.chol(ca.densify((self.shape + self.shape.T) / 2)).T
         values, vectors = np.linalg.eigh(self.shape / np.outer(self._scale, self._scale))
-        return self._scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        return np.sqrt(np.diag(self.shape))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
     def _support(self, directions: Array) -> Array:
         """ρ(l) = l·c + ‖l L‖₂."""
@@ -63,5 +64,6 @@ class Ellipsoid(ConvexSet):
     def _contains(self, points: Array) -> Mask:
         offsets, factor = (points - self.center) / self._scale, self._factor / self._scale[:, None]
         ball = offsets @ np.linalg.pinv(factor, rcond=1e-7).T
-        in_span = np.abs(ball @ factor.T - offsets).max(axis=-1) <= 1e-7
+        slack = np.where(np.diag(self.shape) > 0, 1e-7, MEMBERSHIP_TOLERANCE * np.abs(self.center))
+        in_span = (np.abs(ball @ factor.T - offsets) <= slack).all(axis=-1)
         return in_span & (np.linalg.norm(ball, axis=-1) <= 1 + MEMBERSHIP_TOLERANCE)

@@ -43,12 +43,13 @@ def within_facet_budget(generators: Array) -> Indices:
     columns, scale = _normalised(generators[:, used])
     if (np.count_nonzero(columns, axis=0) == 1).all():
         return used
-    rank, kept = _frame(columns)[1], len(used)
-    while kept > rank and math.comb(kept, rank - 1) > FACET_BUDGET:
-        kept -= 1
+    rank = kept = _frame(columns)[1]
+    while kept < len(used) and math.comb(kept + 1, rank - 1) <= FACET_BUDGET:
+        kept += 1
     scaled = generators[:, used] / scale[:, None]
     basis = qr(scaled, pivoting=True, mode="r")[1][:rank]
-    others = [j for j in np.argsort(-np.linalg.norm(scaled, axis=0)) if j not in basis]
+    longest = np.argsort(-np.linalg.norm(scaled, axis=0))
+    others = longest[~np.isin(longest, basis)]
     return np.sort(used[[*basis, *others[: kept - rank]]])
 
 
@@ -62,5 +63,5 @@ def _normalised(generators: Array) -> tuple[Array, Array]:
 
 def _frame(columns: Array) -> tuple[Array, int]:
     """An orthonormal frame whose first `rank` vectors span the columns."""
-    frame, values, _ = np.linalg.svd(columns)
+    frame, values, _ = np.linalg.svd(columns, full_matrices=columns.shape[1] < columns.shape[0])
     return frame, int((values > _RANK_TOLERANCE * values[0]).sum())

@@ -10,7 +10,7 @@ from casccd.errors import ModelError
 from casccd.sets.base import MEMBERSHIP_TOLERANCE, ConvexSet
 from casccd.sets.box import Box
 from casccd.sets.programs import INFEASIBLE, OPTIMAL, equilibrated, maximise
-from casccd.sets.vertices import enumerate_vertices, is_bounded
+from casccd.sets.vertices import enumerate_vertices, is_bounded, require_few_vertices
 from casccd.sets.zonotope import Zonotope
 
 # Direction-vertex products formed at once: 32 MB.
@@ -45,6 +45,7 @@ class Polytope(ConvexSet):
 
     @cached_property
     def _vertices(self) -> Array:
+        require_few_vertices(*self._finite)
         axes = np.eye(self.dim)
         lower, upper = (np.array([self._program(sign * axis)[0] @ axis for axis in axes]) for sign in (-1, 1))
         return enumerate_vertices(*self._finite, lower, np.maximum(upper, lower))
@@ -57,9 +58,9 @@ class Polytope(ConvexSet):
             ends = np.divide(f[:, None], H, where=H != 0, out=np.zeros_like(H))
             lower = np.where(H < 0, ends, -np.inf).max(axis=0, initial=-np.inf)
             return Box(lower, np.maximum(lower, np.where(H > 0, ends, np.inf).min(axis=0, initial=np.inf)))
-        if len(H) == 2 * self.dim and self._bounded:
+        if len(H) == 2 * self.dim:
             first, second = np.nonzero(np.triu([(row == -H).all(axis=1) for row in H], 1))
-            if len(set(first) | set(second)) == 2 * len(first) == len(H):
+            if len(set(first) | set(second)) == 2 * len(first) == len(H) and self._bounded:
                 inverse = np.linalg.inv(H[first])
                 return Zonotope(inverse @ (f[first] - f[second]) / 2, inverse * (f[first] + f[second]) / 2)
         return self
@@ -86,9 +87,9 @@ class Polytope(ConvexSet):
     def _support_point(self, directions: Array) -> Array:
         if self._simplest is not self:
             return self._simplest._support_point(directions)
-        if not self._bounded:
-            return np.apply_along_axis(lambda direction: self._program(direction)[0], -1, directions)
         rows = directions.reshape(-1, self.dim)
+        if not self._bounded:
+            return np.reshape([self._program(row)[0] for row in rows], directions.shape)
         chunks = np.array_split(rows, 1 + len(rows) * len(self._vertices) // _CHUNK)
         best = np.concatenate([np.argmax(chunk @ self._vertices.T, axis=1) for chunk in chunks])
         return self._vertices[best].reshape(directions.shape)

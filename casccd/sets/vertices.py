@@ -16,14 +16,23 @@ _BOUND_SLACK = 20
 _ADVICE = "Use a Box or a Zonotope that contains the set."
 
 
+def require_few_vertices(H: Array, f: Array) -> None:
+    """Refuse {x : H x ≤ f} if it may have too many vertices to list. A face and its negative make an equality."""
+    table = np.column_stack(unit_rows(H, f))
+    faces = {(row + 0.0).tobytes() for row in table}
+    equal = np.array([(0.0 - row).tobytes() in faces for row in table], dtype=bool)
+    dim = H.shape[1] - (np.linalg.matrix_rank(table[equal]) if equal.any() else 0)
+    if _most_vertices(int((~equal).sum()), int(dim)) > _BOUND_SLACK * MAX_VERTICES:
+        raise ModelError(
+            f"A Polytope with {len(H):,} faces in {H.shape[1]:,} dimensions may have far more than {MAX_VERTICES:,} "
+            f"vertices, the most that casccd takes. {_ADVICE}"
+        )
+
+
 def enumerate_vertices(H: Array, f: Array, lower: Array, upper: Array) -> Array:
-    """The vertices of {x : H x ≤ f}, one per row, given its finite bounding box."""
-    require_at_most(
-        _most_vertices(len(H), int((upper > lower).sum())),
-        _BOUND_SLACK * MAX_VERTICES,
-        f"The number of vertices that a Polytope with {len(H)} faces in {H.shape[1]} dimensions may have",
-        _ADVICE,
-    )
+    """The vertices of {x : H x ≤ f}, one per row, given its bounding box."""
+    if not np.isfinite(upper - lower).all():
+        raise ModelError(f"The Polytope is so nearly unbounded or empty that its vertices cannot be found. {_ADVICE}")
     middle, radius = (upper + lower) / 2, (upper - lower) / 2
     free = radius > 4 * np.finfo(float).eps * np.abs(middle)
     inner = _vertices(H[:, free] * radius[free], f - H @ middle)

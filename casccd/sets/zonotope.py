@@ -23,7 +23,7 @@ class Zonotope(ConvexSet):
         size = center.shape[0]
         generators = as_matrix(self.generators, "The Zonotope's generators", flat="row" if size == 1 else "column")
         if generators.shape[0] == 0:
-            generators = np.zeros((size, 0))
+            generators = generators.reshape(size, 0)
         if generators.shape[0] != size:
             raise ModelError(
                 f"The Zonotope's generators have {generators.shape[0]} rows but its center has {size} entries. "

@@ -8,6 +8,7 @@ import casadi as ca
 from casccd.arrays import MatrixLike, is_symbolic
 from casccd.errors import ModelError
 from casccd.modeling.controllers.base import Controller, Law, Wiring, inputs_of, measure
+from casccd.modeling.controllers.static import keep_measures
 from casccd.sets import ConvexSet
 
 
@@ -31,6 +32,7 @@ class DynamicFeedback(Controller):
         if self.A is None:
             raise ModelError("DynamicFeedback needs A. For a controller without memory, use OutputFeedback.")
         self._convert(matrices=["A", "B", "C", "D"], vectors=["y_ref", "u_ref"])
+        keep_measures(self, self.measures)
 
     def _connect(self, wiring: Wiring) -> Law:
         sensors, y, size = measure(wiring, self.measures, self.noise)
@@ -68,6 +70,7 @@ class PID(Controller):
 
     def __post_init__(self) -> None:
         self._convert(vectors=["kp", "ki", "kd", "filter_time", "setpoint", "u_ref"])
+        keep_measures(self, self.measures)
         if self.filter_time is not None and not is_symbolic(self.filter_time) and (self.filter_time < 0).any():
             raise ModelError("PID's filter_time cannot be negative.")
 

@@ -8,7 +8,7 @@ from typing import Self
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import MatrixLike
+from casccd.arrays import MatrixLike, as_names
 from casccd.errors import ModelError, count
 from casccd.modeling.controllers.base import (
     Controller,
@@ -20,9 +20,16 @@ from casccd.modeling.controllers.base import (
     states_of,
     whole_state,
 )
+from casccd.modeling.frozen import store
 from casccd.modeling.plants import AnyPlant
 from casccd.modeling.traced import trace
 from casccd.sets import ConvexSet
+
+
+def keep_measures(controller: Controller, measures: Sequence[str] | str | None) -> None:
+    """Store the names as a tuple, so that the caller's list cannot change the controller later."""
+    if measures is not None:
+        store(controller, measures=as_names(measures, controller._called("measures")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +66,7 @@ class OutputFeedback(Controller):
 
     def __post_init__(self) -> None:
         self._convert(matrices=["K"], vectors=["y_ref", "u_ref"])
+        keep_measures(self, self.measures)
 
     def _connect(self, wiring: Wiring) -> Law:
         sensors, y, size = measure(wiring, self.measures, self.noise)
@@ -74,6 +82,9 @@ class NonlinearFeedback(Controller):
     law: Callable[[ca.SX], MatrixLike]
     measures: Sequence[str] | str | None = None
     noise: ConvexSet | None = None
+
+    def __post_init__(self) -> None:
+        keep_measures(self, self.measures)
 
     def _prepared(self, plant: AnyPlant) -> Self:
         return dataclasses.replace(
