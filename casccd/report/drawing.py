@@ -15,7 +15,7 @@ from casccd.certify.tables import printable
 from casccd.modeling.problem import Problem
 from casccd.report.polygons import polygon
 from casccd.report.quantities import Quantity
-from casccd.report.views import Envelope, Projection, Span, span_of
+from casccd.report.views import Envelope, Projection, Span, around, common_span, span_of, widened
 
 TUBE, FILL, LIMIT, RUN = "#1f5fa8", "#cfe0f3", "#c62828", "#e07b00"
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -34,7 +34,7 @@ _LONGEST_LABEL = 48
 def draw_envelope(ax: Axes, problem: Problem, envelope: Envelope, run: Trajectory | None = None) -> None:
     quantity, time = envelope.quantity, envelope.time
     seen = np.zeros(0) if run is None else quantity.along(problem, run)[1]
-    view = _padded(span_of([*envelope.span, *seen]))
+    view = _padded(envelope.span(seen))
     lower, upper = (_drawable(bound, view) for bound in (envelope.lower, envelope.upper))
     held = _is_held(problem, quantity)
     ax.fill_between(time, lower, upper, step="post" if held else None, color=FILL, linewidth=0, label="reachable")
@@ -60,12 +60,12 @@ def draw_projection(
     """`spans` gives the ranges to show, for figures that must share their axes."""
     sides = projection.x, projection.y
     path = [np.zeros(0) if run is None else side.quantity.along(problem, run)[1] for side in sides]
-    spans = spans or (sides[0].span, sides[1].span)
-    views = [_padded(span_of([*span, *seen])) for span, seen in zip(spans, path, strict=True)]
-    lower, upper = np.array([_padded(view, 1.0) for view in views]).T
+    views = [_padded(span) for span in spans or map(Envelope.span, sides, path)]
+    lower, upper = np.array([widened(view, 1.0) for view in views]).T
     last = len(projection.values) - 1
     steps = _spread(last, _MOST_SETS, np.argmax(projection.values, axis=0))
     sets = {k: polygon(projection.normals, projection.values[k], lower, upper) for k in steps}
+    sets[0] = polygon(*projection.start, lower, upper)
     ax.add_collection(PolyCollection(list(sets.values()), facecolors=FILL, edgecolors=FILL, linewidths=1.5))
     outlined = [k for k in _spread(last, _MOST_OUTLINES) if k in sets] if last < _MOST_SETS else steps[::10]
     colours = _EARLY_TO_LATE(np.array(outlined) / max(last, 1))
@@ -73,7 +73,7 @@ def draw_projection(
         PolyCollection([sets[k] for k in outlined], facecolors="none", edgecolors=colours, linewidths=0.6)
     )
     ax.fill([], [], facecolor=FILL, edgecolor=_EARLY_TO_LATE(0.3), label="R(k)")
-    _outline(ax, polygon(*projection.start, lower, upper), views, color="black", linewidth=2.0, label="R(0)")
+    _outline(ax, sets[0], views, color="black", linewidth=2.0, label="R(0)")
     if last:
         _outline(ax, sets[last], views, color=TUBE, linewidth=1.8, label=f"R({last})")
     _draw_limits(ax, projection, views)
@@ -87,11 +87,9 @@ def draw_projection(
 
 def draw_runs(ax: Axes, problem: Problem, quantity: Quantity, runs: Mapping[str, Trajectory]) -> None:
     """One quantity on several runs, each in its colour of the palette."""
-    values = np.concatenate([quantity.along(problem, run)[1] for run in runs.values()])
-    low, high = span_of(values)
-    # A limit far from the runs would flatten them.
-    near = [limit for limit in quantity.limits if low - 2 * (high - low) <= limit <= high + 2 * (high - low)]
-    view = _padded(span_of([low, high, *near]))
+    span = common_span([span_of(quantity.along(problem, run)[1]) for run in runs.values()])
+    low, high = around(span)
+    view = _padded(span_of([*span, *(limit for limit in quantity.limits if low <= limit <= high)]))
     for i, (name, run) in enumerate(runs.items()):
         _draw_run(ax, problem, quantity, run, view, color=colour_of(i, len(runs)), linewidth=1.1, label=name)
     _draw_time_axes(ax, problem, quantity, view)
@@ -122,13 +120,13 @@ def _draw_time_axes(ax: Axes, problem: Problem, quantity: Quantity, view: Span) 
     ax.margins(x=0.02)
     _label(ax, "time (s)" if problem.dt else "step", quantity.label)
     if not problem.dt:
-        ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True))
 
 
 def _draw_limits(ax: Axes, projection: Projection, views: list[Span]) -> None:
     """The edge of the safe set, whose corners lie outside the view where it is unbounded."""
     if len(projection.limits[1]):
-        lower, upper = np.array([_padded(view, 1.0) for view in views]).T
+        lower, upper = np.array([widened(view, 1.0) for view in views]).T
         _outline(ax, polygon(*projection.limits, lower, upper), views, label="limit", **_LIMIT_STYLE)
 
 
@@ -161,13 +159,13 @@ def _spread(last: int, most: int, also: Iterable[int] = ()) -> list[int]:
     return sorted({*np.linspace(0, last, min(last + 1, most)).round().astype(int).tolist(), *map(int, also)})
 
 
-def _padded(span: Span, share: float = _PADDING) -> Span:
-    return span[0] - share * (span[1] - span[0]), span[1] + share * (span[1] - span[0])
+def _padded(span: Span) -> Span:
+    return widened(span, _PADDING)
 
 
 def _drawable(values: Array, view: Span) -> Array:
     """Infinite and huge values are brought in to well outside the view."""
-    return np.clip(values, *_padded(view, 100.0))
+    return np.clip(values, *widened(view, 100.0))
 
 
 def _is_held(problem: Problem, quantity: Quantity) -> bool:

@@ -11,7 +11,7 @@ from casccd.modeling.problem import Problem
 from casccd.report.drawing import draw_disturbance, draw_envelope, draw_projection, draw_runs
 from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import Quantity, quantities_of
-from casccd.report.views import Envelope, Projection, Span, by_interest, envelopes, project
+from casccd.report.views import Envelope, Projection, Span, by_interest, common_span, envelopes, project
 
 # A tube is drawn up to its return or its counterexample, but no further than this many horizons.
 _MOST_HORIZONS = 4
@@ -74,8 +74,7 @@ def shared_spans(galleries: Sequence[Gallery]) -> tuple[Span, Span] | None:
     seen = [gallery.projection for gallery in galleries if gallery.projection is not None]
     if not seen:
         return None
-    x, y = ([getattr(projection, side).span for projection in seen] for side in "xy")
-    return (min(x)[0], max(span[1] for span in x)), (min(y)[0], max(span[1] for span in y))
+    return common_span([each.x.span() for each in seen]), common_span([each.y.span() for each in seen])
 
 
 def response_panels(

@@ -18,7 +18,7 @@ DIRECTIONS = 32
 # R(0) costs nothing to ask, so it gets enough directions to look exact.
 _REGION_DIRECTIONS = 720
 # A tube that passes its limits is shown out to this many times their span, so that the limits stay visible.
-_OVERSHOOT = 3.0
+_OVERSHOOT = 2.0
 # Matplotlib's own arithmetic overflows on larger coordinates.
 _HUGE = 1e100
 
@@ -34,15 +34,13 @@ class Envelope:
     lower: Array
     upper: Array
 
-    @property
-    def span(self) -> Span:
-        """The range worth showing: the limits, and as much of the tube as leaves them visible."""
-        values = np.concatenate([self.lower, self.upper])
+    def span(self, also: Array | Sequence[float] = ()) -> Span:
+        """The range worth showing: the limits, and as much of the tube and of `also` as leaves them visible."""
+        values = np.concatenate([self.lower, self.upper, also])
         first = np.array([self.lower[0], self.upper[0], *self.quantity.limits])
         first = first[np.abs(first) < _HUGE]
-        if self.quantity.limits and first.size and (width := np.ptp(first)):
-            low, high = first.min() - _OVERSHOOT * width, first.max() + _OVERSHOOT * width
-            values = np.where(np.isfinite(values), values.clip(low, high), values)
+        if first.size and np.ptp(first) and (self.quantity.limits or (np.abs(values) >= _HUGE).any()):
+            values = np.where(np.isfinite(values), values.clip(*around((first.min(), first.max()))), values)
         return span_of([*values, *first])
 
 
@@ -61,14 +59,29 @@ class Projection:
     limits: tuple[Array, Array]
 
 
+def widened(span: Span, share: float) -> Span:
+    return span[0] - share * (span[1] - span[0]), span[1] + share * (span[1] - span[0])
+
+
+def around(span: Span) -> Span:
+    """The widest view in which `span` can still be read."""
+    return widened(span, _OVERSHOOT)
+
+
 def span_of(values: Iterable[float]) -> Span:
     """The range of the values that can be drawn. It is never a single point."""
     usable = [float(value) for value in values if abs(value) < _HUGE] or [0.0]
     low, high = min(usable), max(usable)
-    if high - low > 1e-9 * max(abs(low), abs(high), 1 / _HUGE):
+    if high - low > 1e-11 * max(abs(low), abs(high), 1 / _HUGE):
         return low, high
     pad = 0.1 * abs(high) if abs(high) > 1 / _HUGE else 1.0
     return low - pad, high + pad
+
+
+def common_span(spans: Sequence[Span]) -> Span:
+    """A range that holds all the spans, but for one so wide that it would flatten the middle one."""
+    typical = sorted(spans, key=np.ptp)[(len(spans) - 1) // 2]
+    return span_of(np.clip(spans, *around(typical)).ravel())
 
 
 def tube_quantities(tube: Tube) -> dict[str, Quantity]:
@@ -84,7 +97,7 @@ def envelopes(tube: Tube, quantities: Sequence[Quantity]) -> dict[str, Envelope]
 def project(tube: Tube, x: Envelope, y: Envelope, directions: int = DIRECTIONS) -> Projection:
     """The directions are spread evenly on the page, whatever the units. Those along the axes are known already."""
     problem, plane = tube.problem, np.array([x.quantity.row, y.quantity.row])
-    scale = np.array([np.ptp(x.span), np.ptp(y.span)])
+    scale = np.array([np.ptp(x.span()), np.ptp(y.span())])
     normals = fan(directions)
     slanted = normals[normals.all(axis=1)] / scale
     known = np.column_stack([x.upper, y.upper, -x.lower, -y.lower])
