@@ -1,7 +1,7 @@
 """An expression as a list of elementary operations, which is what every enclosure walks."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import casadi as ca
 
@@ -21,7 +21,7 @@ _WITH_NUMBER: dict[int, tuple[Name, float]] = {
     ca.OP_SQRT: ("power", 0.5),
 }  # fmt: skip
 _SPELLED = {
-    ca.OP_LT: "<", ca.OP_LE: "<=", ca.OP_EQ: "==", ca.OP_NE: "!=", ca.OP_IF_ELSE_ZERO: "if_else",
+    ca.OP_LT: "'<'", ca.OP_LE: "'<='", ca.OP_EQ: "'=='", ca.OP_NE: "'!='", ca.OP_IF_ELSE_ZERO: "'if_else'",
     ca.OP_CALL: "a call to a casadi.Function",
 }  # fmt: skip
 _SWITCHING = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_IF_ELSE_ZERO}
@@ -99,7 +99,7 @@ def require_supported(loop: Loop) -> None:
                 record(part, uncertain, name)
 
 
-_Value = ca.SX | tuple[str, int]
+_Value: TypeAlias = ca.SX | tuple[str, int]
 """A coefficient, or the group and the number of a value that varies."""
 
 
@@ -129,12 +129,10 @@ class _Recorder:
                 return self._add("power", base, exponent)
             logarithm = ca.log(base) if isinstance(base, ca.SX) else self._add("log", base)
             return self._add("exp", self._add("multiply", exponent, logarithm))
-        name = _SPELLED.get(code) or next(
-            key[3:].lower() for key in dir(ca) if key[:3] == "OP_" and getattr(ca, key) == code
-        )
+        known = (repr(key[3:].lower()) for key in dir(ca) if key.startswith("OP_") and getattr(ca, key) == code)
         advice = " For switching, use a PiecewiseAffinePlant or Saturated, or round it off with tanh."
         raise ModelError(
-            f"{self._what} uses {name if ' ' in name else repr(name)} on a signal or an uncertain parameter, and casccd "
+            f"{self._what} uses {_SPELLED.get(code) or next(known)} on a signal or an uncertain parameter, and casccd "
             "has no enclosure for that. It has + − × ÷, powers, sqrt, exp, log, sin, cos and tanh."
             + advice
             * (code in _SWITCHING)

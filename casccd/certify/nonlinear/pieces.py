@@ -1,0 +1,94 @@
+"""The sets of a loop in terms of symbols, and the pieces that R(0) and the uncertain parameters are cut into."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.certify.nonlinear.forms import Shape
+from casccd.modeling.parameters import Variables
+from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A set as {centre + generators ξ}, with ξ in `shape`, or in the cube if there is none."""
+
+    centre: Array
+    generators: Array
+    shape: Shape | None = None
+
+    @classmethod
+    def of(cls, given: ConvexSet) -> "Frame":
+        if isinstance(given, Zonotope):
+            return cls(given.center, given.generators[:, given.generators.any(axis=0)])
+        if isinstance(given, Ellipsoid):
+            return cls(given.center, given._factor, Shape(given.dim, lambda rows: np.linalg.norm(rows, axis=-1)))
+        lower, upper = given.bounds()
+        centre, radius = (lower + upper) / 2, (upper - lower) / 2
+        if isinstance(given, Box):
+            return cls(centre, np.diag(radius)[:, radius > 0])
+        assert isinstance(given, Polytope)
+        return cls(centre, np.diag(radius), hull([given._vertices]))
+
+
+def hull(vertices: Sequence[Array]) -> Shape:
+    """The shape of each piece's polytope within its own bounding box."""
+    most, units = max(map(len, vertices)), []
+    for points in vertices:
+        lower, upper = points.min(axis=0), points.max(axis=0)
+        unit = (2 * points - (lower + upper)) / np.where(upper > lower, upper - lower, 1.0)
+        units.append(unit[np.arange(most) % len(unit)].T)
+    stacked = np.array(units)[:, None]
+    return Shape(stacked.shape[2], lambda rows: (rows @ stacked).max(axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A box in the coordinates of a `Domain`. Where R(0) is a polytope, `vertices` are those of its part in the box."""
+
+    lower: Array
+    upper: Array
+    vertices: Array | None = None
+
+
+class Domain:
+    """Every (x(0), uncertain parameters) = centre + generators q, for q in the piece `whole`.
+
+    The first `starts` coordinates are those of R(0), and the others are the parameters themselves.
+    """
+
+    def __init__(self, region: ConvexSet, uncertain: Variables) -> None:
+        self._polytope = region if isinstance(region, Polytope) else None
+        frame = Frame(np.zeros(region.dim), np.eye(region.dim)) if self._polytope else Frame.of(region)
+        self.starts, extra = frame.generators.shape[1], uncertain.size
+        self.centre = np.append(frame.centre, np.zeros(extra))
+        self.generators = np.block(
+            [[frame.generators, np.zeros((region.dim, extra))], [np.zeros((extra, self.starts)), np.eye(extra)]]
+        )
+        ones = np.ones(self.starts)
+        whole = Piece(np.append(-ones, uncertain.lower), np.append(ones, uncertain.upper))
+        self.whole = self._fitted(whole, self._polytope._vertices) if self._polytope else whole
+
+    def halves(self, piece: Piece, axis: int) -> list[Piece]:
+        lower, upper = piece.lower.copy(), piece.upper.copy()
+        lower[axis] = upper[axis] = (piece.lower[axis] + piece.upper[axis]) / 2
+        halves = [Piece(piece.lower, upper, piece.vertices), Piece(lower, piece.upper, piece.vertices)]
+        if self._polytope is None or axis >= self.starts:
+            return halves
+        axes, size = np.eye(self.starts), self.starts
+        H = np.vstack([self._polytope.H, axes, -axes])
+        limits = [np.concatenate([self._polytope.f, half.upper[:size], -half.lower[:size]]) for half in halves]
+        return [self._fitted(half, Polytope(H, f)._vertices) for half, f in zip(halves, limits, strict=True)]
+
+    def middle(self, piece: Piece) -> Array:
+        """One (x(0), parameters) in the piece."""
+        point = (piece.lower + piece.upper) / 2
+        if piece.vertices is not None:
+            point[: self.starts] = piece.vertices.mean(axis=0)
+        return self.centre + self.generators @ point
+
+    def _fitted(self, piece: Piece, vertices: Array) -> Piece:
+        lower, upper = piece.lower[self.starts :], piece.upper[self.starts :]
+        return Piece(np.append(vertices.min(axis=0), lower), np.append(vertices.max(axis=0), upper), vertices)

@@ -1,0 +1,58 @@
+"""Bounds for all time, from a set of the loop's whole state z that returns into itself.
+
+The set is S = {c + P p + G ξ + e : |e| ≤ ε}, where p holds the uncertain parameters and ξ the disturbances of the last
+m steps. If m more steps take S to c' + P' p + G' ξ' + a box of radius ρ, with ξ' their own disturbances, then they end
+in S as soon as |c' − c| + |P' − P| 1 + |G' − G| 1 + ρ ≤ ε. Since G' is nearly G, S is hardly larger than the tube.
+"""
+
+import numpy as np
+
+from casccd.arrays import Array, Indices
+from casccd.certify.nonlinear.enclosure import Enclosure
+from casccd.certify.nonlinear.forms import Forms, boxed, size
+
+# Sizes of ε to try, each this many times what the last one needed.
+_TRIES, _GROWTH = 4, 1.5
+# The least ε, as a share of the state's size, so that rounding alone cannot make a settled loop fail.
+_ROUNDING = 1e-9
+
+
+def settled_bounds(run: Enclosure, steps: int) -> Array:
+    """For each piece, bounds on every step from `steps` on, or infinity. `run` must be at its start."""
+    run.advance(steps)
+    run.pace.parts = run.pace.taken  # The disturbances of one round can then be matched with those of the next.
+    lead_in, columns, shapes = _round(run, steps)
+    state, z = run.state, slice(run.model.rows.memory.stop)
+    kept = state.data[:, z][..., columns]
+    rest = _others(state.data[:, z], columns)
+    epsilon = _GROWTH * rest + _ROUNDING * (size(kept) + rest)
+    core = state.data[..., : state.basis.pairs.stop].copy()
+    core[:, z] = 0.0
+    core[:, z, columns] = kept
+    bounds = np.full(lead_in.shape, np.inf)
+    for _ in range(_TRIES):
+        run.state = Forms.of(state.basis, core).with_rows(z, Forms.of(state.basis, boxed(core[:, z], epsilon)))
+        during, new_columns, new_shapes = _round(run, steps)
+        if not np.array_equal(new_shapes, shapes):
+            break
+        after = run.state.data[:, z]
+        needed = size(after[..., new_columns] - kept) + _others(after, new_columns)
+        returned = (needed <= epsilon).all(axis=1)
+        bounds[returned] = np.maximum(lead_in, during)[returned]
+        if returned.all() or not np.isfinite(needed).all():
+            break
+        epsilon = np.where(returned[:, None], epsilon, np.maximum(epsilon, _GROWTH * needed))
+    return bounds
+
+
+def _round(run: Enclosure, steps: int) -> tuple[Array, Indices, Indices]:
+    """Take `steps` steps. Give the bounds over them, the columns of (c, P, G) at their end, and the shapes of ξ."""
+    before = run.state.basis.block.max(initial=0)
+    bounds = run.advance(steps)[1].max(axis=1)
+    basis, suspects = run.state.basis, run.ledger.suspects
+    new = np.flatnonzero(basis.block > before)
+    return bounds, np.r_[0, suspects.start + run.model.domain.starts : suspects.stop, 1 + new], basis.shape[new]
+
+
+def _others(data: Array, columns: Indices) -> Array:
+    return size(np.delete(data, columns, axis=-1))
