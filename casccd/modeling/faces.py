@@ -119,13 +119,13 @@ def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[st
     return Faces(
         names=tuple(face.name for face in faces),
         sides=tuple(face.side for face in faces),
-        units=tuple(units[np.argmax(row != 0)] if np.count_nonzero(row) == np.abs(row).max() == 1 else "" for row in H),
+        units=tuple(units[row.nonzero()[0][0]] if np.count_nonzero(row) == np.abs(row).max() == 1 else "" for row in H),
         H=H,
         bounds=simplest(ca.vertcat(*bounds), vector=True) if symbols else np.array(bounds, dtype=float),
         returning=np.arange(len(faces)) >= len(limits),
-        on_state=~H[:, states:].any(axis=1),
-        on_output=H[:, outputs:rates].any(axis=1),
-        on_rate=H[:, rates:].any(axis=1),
+        on_state=np.count_nonzero(H[:, states:], axis=1) == 0,
+        on_output=np.count_nonzero(H[:, outputs:rates], axis=1) > 0,
+        on_rate=np.count_nonzero(H[:, rates:], axis=1) > 0,
     )
 
 

@@ -15,6 +15,7 @@ from casccd.arrays import (
     as_flag,
     as_matrix,
     as_names,
+    as_number,
     as_vector,
     is_symbolic,
     read_only,
@@ -100,7 +101,7 @@ class LinearPlant(Plant):
 
     Any entry may depend on design variables and uncertain parameters. The keywords `states`, `inputs`,
     `disturbances` and `outputs` name the signals, `units` maps names to units, and `C`, `D` and `F` define
-    outputs y = C x + D u + F v.
+    outputs y = C x + D u + F v. `dt` is the sample time that a discrete plant was made for.
     """
 
     A: MatrixLike
@@ -108,6 +109,8 @@ class LinearPlant(Plant):
     E: MatrixLike = None
     offset: MatrixLike = None
     discrete: bool = False
+    _: KW_ONLY
+    dt: float | None = None
 
     def __post_init__(self) -> None:
         require_at_most(max(apparent_shape(self.A), default=0), MAX_STATES, "The number of states")
@@ -127,6 +130,12 @@ class LinearPlant(Plant):
         offset = None if self.offset is None else as_vector(self.offset, "offset")
         store(self, A=A, offset=sized(offset, size, "offset", self._has("states")))
         store(self, discrete=as_flag(self.discrete, "discrete"))
+        if self.dt is not None:
+            store(self, dt=as_number(self.dt, "The plant's dt"))
+            if not self.discrete:
+                raise ModelError("Only a discrete plant has its own dt. Add discrete=True, or give dt to the Problem.")
+            if self.dt <= 0:
+                raise ModelError(f"The plant's dt is {self.dt:g}; the sample time must be positive.")
         self._finish_signals()
 
 

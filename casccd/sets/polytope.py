@@ -10,7 +10,7 @@ from casccd.errors import ModelError
 from casccd.sets.base import MEMBERSHIP_TOLERANCE, ConvexSet
 from casccd.sets.box import Box
 from casccd.sets.programs import INFEASIBLE, OPTIMAL, equilibrated, maximise
-from casccd.sets.vertices import enumerate_vertices, is_bounded, require_few_vertices
+from casccd.sets.vertices import enumerate_vertices, is_bounded
 from casccd.sets.zonotope import Zonotope
 
 # Direction-vertex products formed at once: 32 MB.
@@ -45,10 +45,7 @@ class Polytope(ConvexSet):
 
     @cached_property
     def _vertices(self) -> Array:
-        require_few_vertices(*self._finite)
-        axes = np.eye(self.dim)
-        lower, upper = (np.array([self._program(sign * axis)[0] @ axis for axis in axes]) for sign in (-1, 1))
-        return enumerate_vertices(*self._finite, lower, np.maximum(upper, lower))
+        return enumerate_vertices(*self._finite)
 
     @cached_property
     def _simplest(self) -> "Box | Zonotope | Polytope":

@@ -15,10 +15,12 @@ def maximise(direction: Array, H: Array, f: Array) -> Any:
     """SciPy's result for max direction·x subject to H x ≤ f."""
     from scipy.optimize import linprog
 
-    result = linprog(-direction, A_ub=H, b_ub=f, bounds=(None, None), method="highs-ds", options=_TIGHT)
-    if result.status not in (OPTIMAL, INFEASIBLE, UNBOUNDED):
-        raise ModelError(f"The Polytope is too badly conditioned to analyse: {result.message}")
-    return result
+    # The simplex method now and then gives up on a degenerate program that the interior point method solves.
+    for method in ("highs-ds", "highs-ipm"):
+        result = linprog(-direction, A_ub=H, b_ub=f, bounds=(None, None), method=method, options=_TIGHT)
+        if result.status in (OPTIMAL, INFEASIBLE, UNBOUNDED):
+            return result
+    raise ModelError(f"The Polytope is too badly conditioned to analyse: {result.message}")
 
 
 def equilibrated(H: Array, f: Array) -> tuple[Array, Array, Array]:
