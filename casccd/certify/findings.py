@@ -46,7 +46,10 @@ class Findings:
     suspects: Sequence[tuple[int, int]] = ()
 
 
-def follow(problem: Problem, bounds: Array, outlook: Outlook, extra: int = EXTRA_STEPS) -> Findings:
+def follow(
+    problem: Problem, bounds: Array, outlook: Outlook, extra: int = EXTRA_STEPS, *, patient: bool = True
+) -> Findings:
+    """A `patient` follower goes on past its first proof by the tail, for tighter margins or a late return."""
     faces, horizon = problem._loop.faces, problem._steps
     limits = ~faces.returning
     values = outlook.advance(horizon + 1)
@@ -66,7 +69,7 @@ def follow(problem: Problem, bounds: Array, outlook: Outlook, extra: int = EXTRA
             whole = summarise(problem, bounds, values, returns_at, "tail", tail)
             slack = tail - values[-2:].max(axis=0)
             settled = (np.isinf(slack) | (slack <= _SETTLED * (np.abs(values).max(axis=0) + np.abs(bounds)))).all()
-            if (whole.peaks <= bounds)[limits].all() and (settled or left <= 0):
+            if (whole.peaks <= bounds)[limits].all() and (settled or left <= 0 or not patient):
                 return whole
         if left <= 0:
             return so_far

@@ -20,7 +20,7 @@ from casccd.sets import Box
 
 _UNIT = Box(-1.0, 1.0)
 # Parts of a step, at the least and at the most.
-FEWEST_PARTS, MOST_PARTS = 8, 2048
+FEWEST_PARTS, MOST_PARTS = 8, 1024
 # Matrix entries that the nodes of one step may take: 400 MB.
 _NODE_ENTRIES = 50_000_000
 
@@ -78,7 +78,7 @@ class Interval:
         )
         driven = np.tri(self.parts + 1, k=-1) @ (moved @ self.drive).reshape(self.parts + 1, -1)
         over_state = moved @ np.eye(size, held.shape[1])
-        return over_state + driven.reshape(over_state.shape) + held, moved, on_v
+        return over_state + driven.reshape(*over_state.shape) + held, moved, on_v
 
 
 class IntervalOutlook:

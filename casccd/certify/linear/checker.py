@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate, Trajectory, Verdict
+from casccd.certify.certificate import Certificate, Trajectory
 from casccd.certify.checker import Checker
-from casccd.certify.conclusion import conclude, meets
+from casccd.certify.conclusion import conclude
 from casccd.certify.findings import EXTRA_STEPS, Findings, follow
 from casccd.certify.instance import Instance, Undecidable
 from casccd.certify.linear.between import Interval, IntervalOutlook, first_parts, most_parts
@@ -23,10 +23,11 @@ from casccd.modeling.worst_case import WorstCase
 
 # Multiplications spent past the horizon: about a minute. A loop of some 400 states or more gets fewer steps.
 _EXTRA_WORK = 5e11
+_WORK_PER_NODE_PAIR = 500  # These are not matrix products, and so count for more.
 # Radians per part of a step, for a first proof between samples. The bound's slack goes as its square.
-PROOF_PHASE = 0.03
+_PROOF_PHASE = 0.03
 # Parts of a step in the baseline's tube, which must not change from one design to the next.
-_MEASURED_PARTS = 32
+MEASURED_PARTS = 32
 
 
 class LinearChecker(Checker):
@@ -47,18 +48,29 @@ class LinearChecker(Checker):
 
     def certify(self, design: Array) -> Certificate:
         system = self.system(self.instance(design))
+        findings, cost_box, run, parts = self.examine(system)
+        terms = cost_terms(self.loop.cost, system.instance.design_cost, *cost_box)
+        doubt = f"Each step was cut into {parts} parts." if parts else ""
+        return conclude(self.problem, system.instance, findings, terms, run, doubt=doubt)
+
+    def examine(self, system: System) -> tuple[Findings, tuple[Array, Array], Trajectory | None, int]:
+        """The findings, the cost's bounds, a counterexample if there is one, and the parts of a step that it took."""
+        returning, before = self.loop.faces.returning, np.inf
         for parts in self.refinements(system):
             outlook = self.outlook(system, parts)
             findings = self.follow(system, outlook)
-            terms = cost_terms(self.loop.cost, system.instance.design_cost, *outlook.cost_box)
-            doubt = f"Each step was cut into {parts} parts." if parts else ""
             run = self.counterexample(system, findings, parts)
-            certificate = conclude(self.problem, system.instance, findings, terms, run, doubt=doubt)
-            if certificate.verdict is Verdict.UNSAFE or meets(self.problem, certificate):
+            outside = (findings.peaks - system.instance.bounds)[returning]
+            # Each refinement leaves a sixteenth of the slack, which tells whether a missed return is within reach.
+            in_reach = (
+                self.problem.invariance == "return"
+                and (outside > 0).any()
+                and (outside <= (before - outside) / 8).all()
+            )
+            if run is not None or not (findings.suspects or in_reach):
                 break
-            if certificate.verdict is Verdict.SAFE and not _nearly_returns(certificate):
-                break
-        return certificate
+            before = outside
+        return findings, outlook.cost_box, run, parts
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:
         system = self.system(self.instance(design))
@@ -74,7 +86,7 @@ class LinearChecker(Checker):
 
     def tables(self, instance: Instance, steps: int) -> tuple[Array, Array, Array]:
         """The faces' bounds up to `steps`, and the cost rows' lower and upper bounds up to the horizon."""
-        outlook = self.outlook(self.system(instance), _MEASURED_PARTS * self.problem.between_samples)
+        outlook = self.outlook(self.system(instance), MEASURED_PARTS * self.problem.between_samples)
         values = outlook.advance(steps + 1)
         lower, upper = (bound[: self.problem._steps + 1] for bound in outlook.cost_box)
         return values, lower, upper
@@ -84,7 +96,9 @@ class LinearChecker(Checker):
         if not self.problem.between_samples:
             yield 0
             return
-        parts, most = first_parts(system, PROOF_PHASE), most_parts(system)
+        parts, most = first_parts(system, _PROOF_PHASE), most_parts(system)
+        affordable = np.sqrt(_EXTRA_WORK / (_WORK_PER_NODE_PAIR * self._node_pairs * self.problem._steps))
+        most = max(parts, min(most, int(affordable)))
         while parts < most:
             yield parts
             parts *= 4
@@ -93,9 +107,25 @@ class LinearChecker(Checker):
     def outlook(self, system: System, parts: int) -> SampledOutlook | IntervalOutlook:
         return IntervalOutlook(system, self.watch, parts) if parts else SampledOutlook(system, self.watch)
 
-    def follow(self, system: System, outlook: SampledOutlook | IntervalOutlook, extra: int = EXTRA_STEPS) -> Findings:
+    def follow(
+        self,
+        system: System,
+        outlook: SampledOutlook | IntervalOutlook,
+        extra: int = EXTRA_STEPS,
+        *,
+        patient: bool = True,
+    ) -> Findings:
         work = (len(self.watch.basis) + system.order) * system.order**2
-        return follow(self.problem, system.instance.bounds, outlook, min(extra, int(_EXTRA_WORK / work)))
+        if isinstance(outlook, IntervalOutlook):
+            work += _WORK_PER_NODE_PAIR * self._node_pairs * outlook.interval.parts**2
+        return follow(
+            self.problem, system.instance.bounds, outlook, min(extra, int(_EXTRA_WORK / work)), patient=patient
+        )
+
+    @cached_property
+    def _node_pairs(self) -> int:
+        """Between samples, every node of every limit meets every node of every disturbance."""
+        return max(1, np.count_nonzero(~self.loop.faces.returning) // 2 * self.loop.v.shape[0])
 
     def support_of(self, system: System, directions: Array, steps: int, parts: int) -> Array:
         watch = Watch.of(directions)
@@ -113,8 +143,3 @@ class LinearChecker(Checker):
             if run.violation is not None:
                 return run
         return None
-
-
-def _nearly_returns(certificate: Certificate) -> bool:
-    """Whether a finer cut might show the return at the horizon that this one misses."""
-    return all(room.margin >= -1e-2 * abs(room.bound) for room in certificate.return_margins)

@@ -6,6 +6,7 @@ the same tube code.
 
 from collections.abc import Callable
 from functools import singledispatch
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def orbit(F: Any, rows: Any) -> Callable[[int], Any]:
         nonlocal upcoming
         block = np.empty((count + 1, *rows.shape))
         block[0] = upcoming
-        for now, then in zip(block, block[1:], strict=False):
+        for now, then in pairwise(block):
             np.dot(now, F, out=then)
         upcoming = block[-1].copy()
         return block[:-1]

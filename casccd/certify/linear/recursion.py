@@ -58,7 +58,8 @@ class Sweep:
 
     def advance(self, count: int) -> Array:
         """The bounds at the next `count` steps, as steps × rows × 2."""
-        chunk = max(1, _CHUNK // max(1, self.rows.shape[0] * self.rows.shape[1]))
+        widest = max(self.rows.shape[1], *(image.matrix.shape[1] for image in self.recursion.inflow))
+        chunk = max(1, _CHUNK // max(1, self.rows.shape[0] * widest))
         return np.concatenate([self._advance(min(chunk, count - done)) for done in range(0, count, chunk)])
 
     def tail(self, needed_rows: Indices | slice = slice(None)) -> Array | None:

@@ -1,6 +1,6 @@
 """A linear loop as matrices over ζ = (z, v, noise, 1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +56,10 @@ class System:
     signals: Any
     cost_rows: Any
     cost_targets: Any
+
+    @property
+    def matrices(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)[2:]]
 
     @property
     def states(self) -> int:

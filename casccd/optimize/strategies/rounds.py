@@ -71,7 +71,9 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
         candidate = search.offer(latest)
         if candidate.met or not latest.feasible:
             return
-        if _fails_later(candidate, steps) and search.problem._steps < steps < _MOST_LOOKAHEAD:
+        if (more := _worst_cases(search, latest.design, cases)) is not None:
+            optimise = prepare(steps, cases := more)  # The proof came upon a case that the adversary had missed.
+        elif _fails_later(candidate, steps) and search.problem._steps < steps < _MOST_LOOKAHEAD:
             optimise = prepare(steps := min(2 * steps, _MOST_LOOKAHEAD), cases)
         elif 0 < candidate.excess.max() < 1:
             tightening = tightened(tightening, candidate, latest)
