@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, as_flag
 from casccd.certify.certificate import Certificate, Verdict
 from casccd.certify.checker import Checker
 from casccd.certify.checkers import checker_for
 from casccd.certify.conclusion import meets, undecided
 from casccd.certify.instance import Undecidable
+from casccd.certify.rigorous.scope import require_covered
+from casccd.extras import require_extra
 from casccd.modeling.problem import Problem, require_problem
 from casccd.modeling.validation import require_fixed_directions
 
@@ -25,7 +27,8 @@ def verify(problem: Problem, design: Mapping[str, Any] | None = None, rigorous: 
     design
         A value for each design variable. A problem without variables needs none.
     rigorous
-        Redo the proof in ball arithmetic, which bounds rounding errors too. For sampled linear loops.
+        Redo the proof in ball arithmetic, which bounds rounding errors too. It covers linear loops at their samples,
+        and raises a ModelError that names anything else.
 
     Returns
     -------
@@ -34,10 +37,17 @@ def verify(problem: Problem, design: Mapping[str, Any] | None = None, rigorous: 
     """
     require_problem(problem)
     values = problem._loop.design.pack(design)
+    if as_flag(rigorous, "rigorous"):
+        require_covered(problem)
+        require_extra("flint", "rigorous")
     for horizon in problem._horizons:
         certificate = certify(checker_for(problem._at_horizon(horizon)), values)
         if certificate.verdict is Verdict.UNSAFE or meets(problem, certificate):
             break
+    if rigorous and certificate.verdict is not Verdict.UNKNOWN:
+        from casccd.certify.rigorous.proof import redo
+
+        return redo(problem._at_horizon(horizon), values, certificate)
     return certificate
 
 

@@ -1,0 +1,36 @@
+"""What the rigorous proof covers."""
+
+from casccd.errors import ModelError
+from casccd.modeling.kind import Kind
+from casccd.modeling.problem import Problem
+
+# Products of two balls, at some 50 ns each, and balls kept, at some 100 bytes each.
+_MOST_PRODUCTS, _MOST_BALLS = 3e9, 5e6
+# The matrix exponential takes about this many matrix products.
+_EXPONENTIAL = 40
+
+
+def uncovered(what: str) -> ModelError:
+    return ModelError(f"The rigorous proof does not cover {what}. It is for linear loops, at their samples.")
+
+
+def require_covered(problem: Problem) -> None:
+    if problem._kind is Kind.UNCERTAIN:
+        raise uncovered("uncertain parameters")
+    if problem._kind is not Kind.LINEAR:
+        raise uncovered(f"a {problem._kind} loop")
+    if problem.between_samples:
+        raise uncovered("between_samples=True")
+    if affordable_steps(problem) < problem._horizons[0]:
+        raise ModelError(
+            f"The rigorous proof does not cover a loop this large: with {problem._loop.z.shape[0]:,} states and these "
+            f"limits it takes at most {affordable_steps(problem):,} steps, and the horizon is {problem._horizons[0]:,}."
+        )
+
+
+def affordable_steps(problem: Problem) -> int:
+    """How far a tube can be followed in a few minutes and half a gigabyte."""
+    order = problem._loop.z.shape[0]
+    balls = order * (1 + len(problem._loop.faces) // 2 + order * (problem.invariance != "none"))
+    products = _MOST_PRODUCTS - _EXPONENTIAL * order**3
+    return max(0, int(min(_MOST_BALLS / balls, products / (balls * order))))
