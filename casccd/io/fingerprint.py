@@ -1,0 +1,90 @@
+"""A digest of what a problem means, to tell whether a result still belongs to it.
+
+An expression enters by its values at fixed points, not by its graph, which differs between versions of CasADi.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.modeling.evaluator import Evaluator
+from casccd.modeling.parameters import Parameters
+from casccd.modeling.problem import Problem
+from casccd.modeling.traced import Traced
+
+# About ten digits. The last few depend on the machine's maths library.
+_BITS = 34
+# A function of the state has no bounds to draw from, so each probe has a size of its own.
+_SIZES = np.logspace(-4, 3, 8)
+
+
+def fingerprint(problem: Problem) -> str:
+    """The same for the same model on any machine. Guesses and the order of declarations do not count."""
+    variables = [*problem.parameters._design, *problem.parameters._uncertain]
+    symbols = ca.vertcat(ca.SX(0, 1), *(ca.vec(variable.symbol.T) for variable in variables))
+    points = [np.zeros((len(_SIZES), 0))]
+    for variable in variables:
+        shares = _shares(variable.name, variable.lower.size)
+        shares[0], shares[1] = 0.0, 1.0
+        points.append((1 - shares) * variable.lower.ravel() + shares * variable.upper.ravel())
+    digest = hashlib.sha256()
+    for token in _tokens(problem, symbols, np.hstack(points)):
+        digest.update(len(token).to_bytes(8, "little") + token)
+    return digest.hexdigest()
+
+
+def _tokens(value: Any, symbols: ca.SX, points: Array) -> Iterator[bytes]:
+    if isinstance(value, Traced):
+        arguments = ca.vertcat(*value.arguments)
+        probes = (2 * _shares("arguments", arguments.shape[0]) - 1) * _SIZES[:, None]
+        yield from _tokens(value.result, ca.vertcat(symbols, arguments), np.hstack([points, probes]))
+    elif isinstance(value, ca.SX):
+        if any(map(_is_comparison, value.nonzeros())):  # Its truth at a few points would miss a moved bound.
+            value = ca.vertcat(*(e.dep(0) - e.dep(1) if _is_comparison(e) else e for e in value.nonzeros()))
+        evaluate = Evaluator(symbols, [value])
+        yield from (_rounded(evaluate(point)[0]) for point in points)
+    elif isinstance(value, Parameters):
+        groups = {"design": value._design, "uncertain": value._uncertain}
+        declared = {kind: {v.name: (v.lower, v.upper, v.unit) for v in group} for kind, group in groups.items()}
+        yield from _tokens(declared, symbols, points)
+    elif dataclasses.is_dataclass(value):
+        yield type(value).__name__.encode()
+        yield from _tokens(_chosen(value), symbols, points)
+    elif isinstance(value, Mapping):
+        yield from _tokens(sorted(value.items(), key=lambda item: item[0]), symbols, points)
+    elif isinstance(value, list | tuple):
+        yield b"list of %d" % len(value)
+        for item in value:
+            yield from _tokens(item, symbols, points)
+    elif value is None or isinstance(value, str):
+        yield str(value).encode(errors="backslashreplace")
+    else:
+        yield _rounded(np.array(value, dtype=float))
+
+
+def _is_comparison(entry: ca.SX) -> bool:
+    return entry.is_op(ca.OP_LE) or entry.is_op(ca.OP_LT)
+
+
+def _chosen(record: Any) -> dict[str, Any]:
+    """The fields that are not at their defaults. So a new option in casccd changes no fingerprint."""
+    fields = [(f.name, getattr(record, f.name), f.default) for f in dataclasses.fields(record) if f.init]
+    return {name: value for name, value, default in fields if type(value) is not type(default) or value != default}
+
+
+def _shares(name: str, size: int) -> Array:
+    """Numbers in [0, 1), one row for each probe, that depend on nothing but the name."""
+    stream = hashlib.shake_128(name.encode(errors="backslashreplace")).digest(4 * size * len(_SIZES))
+    return np.frombuffer(stream, dtype="<u4").reshape(len(_SIZES), size) / 2.0**32
+
+
+def _rounded(array: Array) -> bytes:
+    with np.errstate(all="ignore"):
+        mantissa, exponent = np.frexp(array)
+        rounded = np.ldexp(np.round(mantissa * 2.0**_BITS), exponent - _BITS) + 0.0
+    return str(array.shape).encode() + np.where(np.isnan(rounded), np.nan, rounded).astype("<f8").tobytes()
