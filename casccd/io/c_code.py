@@ -1,0 +1,122 @@
+"""A controller as C that needs nothing but <math.h>."""
+
+import re
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+import casccd
+from casccd.arrays import symbolic
+from casccd.errors import ModelError
+from casccd.io.fingerprint import fingerprint
+from casccd.io.matrices import Designed
+
+
+def c_files(designed: Designed, name: str) -> tuple[str, str]:
+    """The source and the header. Every symbol that they export begins with `name`, which is an identifier."""
+    if designed.problem.controller is None:
+        raise ModelError("The problem has no controller to write as C.")
+    law, plant, macro = designed.loop.law, designed.problem.plant, name.upper()
+    declarations, body = _program(designed, name) if law.command is None else _law(designed, name)
+    banner = f"/* Written by casccd {casccd.__version__} for the problem {fingerprint(designed.problem)[:16]}. */\n"
+    header = f"""{banner}#ifndef {macro}_H
+#define {macro}_H
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+#define {macro}_DT {designed.loop.dt!r}
+
+{_legend("measured", law.sensors.names, designed)}
+#define {macro}_MEASURED {len(law.sensors.names)}
+
+{_legend("u", plant.inputs, designed)}
+#define {macro}_INPUTS {len(plant.inputs)}
+
+{declarations}
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+    return banner + body, header
+
+
+def _law(designed: Designed, name: str) -> tuple[str, str]:
+    loop, law, macro = designed.loop, designed.loop.law, name.upper()
+    command = law.command
+    if law.clip is not None:
+        lower, upper = (ca.densify(symbolic(limit)) for limit in law.clip)
+        command = ca.fmin(ca.fmax(command, lower), upper)
+    constants = ca.SX(ca.DM(designed.instance.constants.reshape(-1, 1)))
+    results = [ca.densify(ca.substitute(part, loop.constants, constants)) for part in (command, law.update)]
+    kernel = ca.Function(f"{name}_kernel", [law.measured, law.memory], results, ["measured", "memory"], ["u", "next"])
+    designed.controller()  # Refuses a gain that is not finite.
+    generator = ca.CodeGenerator(f"{name}_kernel", {"with_export": False})
+    generator.add(kernel)
+    size = law.memory.shape[0]
+    declarations = f"""{_legend("memory", law.memory_names, designed)}
+#define {macro}_MEMORY {size}
+
+typedef struct {{
+  double memory[{max(size, 1)}];
+}} {name}_state;
+
+/* Call once, before the first step. */
+void {name}_reset({name}_state* state);
+
+/* Call every {macro}_DT, and hold u until the next call. Nothing is allocated. */
+void {name}_step({name}_state* state, const double* measured, double* u);
+"""
+    body = f"""{generator.dump()}
+#include "{name}.h"
+
+void {name}_reset({name}_state* state) {{
+  int i;
+  for (i = 0; i < {max(size, 1)}; ++i) state->memory[i] = 0.0;
+}}
+
+void {name}_step({name}_state* state, const double* measured, double* u) {{
+  const {name}_state before = *state;
+  const double* arg[{kernel.sz_arg()}];
+  double* res[{kernel.sz_res()}];
+  casadi_int iw[{max(kernel.sz_iw(), 1)}];
+  double w[{max(kernel.sz_w(), 1)}];
+  arg[0] = measured;
+  arg[1] = before.memory;
+  res[0] = u;
+  res[1] = state->memory;
+  {name}_kernel(arg, res, iw, w, 0);
+}}
+"""
+    return declarations, body
+
+
+def _program(designed: Designed, name: str) -> tuple[str, str]:
+    data, macro = designed.quadratic_program(), name.upper()
+    sizes = {"H": f"[{macro}_PLANNED][{macro}_PLANNED]", "G": f"[{macro}_PLANNED][{macro}_MEASURED]"}
+    arrays = {key: f"const double {name}_{key}{sizes.get(key, f'[{macro}_PLANNED]')}" for key in data}
+    declarations = f"""/* Every {macro}_DT, find the plan U that minimises 0.5 U'H U + (G measured + g)'U
+   with lower <= U <= upper. u is its first {macro}_INPUTS entries. */
+#define {macro}_PLANNED {len(data["g"])}
+
+{"".join(f"extern {array};{chr(10)}" for array in arrays.values())}"""
+    definitions = "".join(f"\n{arrays[key]} = {_initialiser(values)};\n" for key, values in data.items())
+    return declarations, f'#include <math.h>\n\n#include "{name}.h"\n{definitions}'
+
+
+def _initialiser(values: np.ndarray) -> str:
+    if values.ndim == 2:
+        return "{\n" + "".join(f"  {_initialiser(row)},\n" for row in values) + "}"
+    return "{" + ", ".join(repr(value).replace("inf", "INFINITY") for value in values.tolist()) + "}"
+
+
+def _legend(array: str, names: Sequence[str], designed: Designed) -> str:
+    """A comment with each entry's name. Only characters that cannot end a comment or join lines are kept."""
+    units = designed.problem.plant.units
+    labels = [f"{name} in {units[name]}" if units.get(name) else name for name in names]
+    safe = [re.sub(r"[^\w /^.,()\[\]%°+-]", "_", label) for label in labels]
+    return "\n".join(f"/* {array}[{i}]: {label} */" for i, label in enumerate(safe)) or f"/* There is no {array}. */"
