@@ -1,7 +1,9 @@
 """The list of commands, and how a refusal ends the program."""
 
+import atexit
 import contextlib
 import functools
+import gc
 import io
 import sys
 import traceback
@@ -11,12 +13,17 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import casccd
-from casccd.cli.models import models
+from casccd.cli.export import export
+from casccd.cli.models import models, new
 from casccd.cli.options import Exit
+from casccd.cli.simulate import simulate
+from casccd.cli.solve import solve
 from casccd.cli.terminal import note, show_json
+from casccd.cli.verify import verify
 from casccd.errors import CasccdError
 
-COMMANDS: list[Callable[..., None]] = [models]
+COMMANDS: list[Callable[..., None]] = [solve, verify, simulate, export, models, new]
+_ALLOCATIONS_PER_COLLECTION = 100_000
 
 
 class _Ended(Exception):
@@ -29,12 +36,17 @@ class _Ended(Exception):
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run one command, and exit with its code."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # Nearly every object here belongs to an imported library. Searching those for cycles, as they load and again
+        # at exit, takes a fifth of a short solve.
+        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A legacy console lacks some of the symbols in our messages.
             stream.reconfigure(errors="backslashreplace")
     try:
-        code = _app()(arguments or ["--help"], prog_name="casccd", standalone_mode=False)
+        code = _app()(list(arguments) or ["--help"], prog_name="casccd", standalone_mode=False)
     except Exception as error:
         message, code = _ending(error)
         note(f"Error: {message}" if code == Exit.BAD_INPUT else message)

@@ -1,7 +1,12 @@
-"""`casccd models`."""
+"""`casccd models` and `casccd new`."""
 
 import inspect
+import shlex
 import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from casccd.cli.options import AsJson
 from casccd.cli.terminal import show, show_json
@@ -23,3 +28,11 @@ def models(as_json: AsJson = False) -> None:
             for text in (about[name], f"Knobs: {knobs}")
         )
         show(name, *lines)
+
+
+def new(file: Annotated[Path, typer.Argument(metavar="FILE", help="The model file to write.")]) -> None:
+    """Write a commented model to edit. It solves as written."""
+    from casccd.io.models import write_template
+
+    path = write_template(file)
+    show(f"Wrote {path}. Edit it, then run: casccd solve {shlex.quote(str(path))}")

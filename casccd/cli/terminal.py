@@ -3,7 +3,8 @@
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 
@@ -14,6 +15,14 @@ def show(*renderables: Any) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     for renderable in renderables:
         console.print(renderable, soft_wrap=isinstance(renderable, str))
+
+
+def show_written(paths: Sequence[Path]) -> None:
+    """Name the files that went into one folder."""
+    if len(paths) == 1:
+        show(f"Wrote {paths[0]}.")
+    elif paths:
+        show(f"Wrote {', '.join(path.name for path in paths[:-1])} and {paths[-1].name} to {paths[0].parent}.")
 
 
 def note(text: str) -> None:

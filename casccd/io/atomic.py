@@ -53,6 +53,21 @@ def write_together(files: dict[Path, str | bytes]) -> list[Path]:
     return list(files)
 
 
+def write_new(path: Path, content: bytes) -> Path:
+    """Write a file whose name is free. Making an empty one first claims the name, even against another process."""
+    with _writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            path.touch(exist_ok=False)
+        except FileExistsError:
+            raise CasccdError(f"{path} exists already, and is left as it is. Choose another name.") from None
+    try:
+        return write_atomic(path, content)
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+
+
 def prepare_folder(folder: PathLike, *names: str) -> Path:
     """Make a folder for results, and prove before any long work that it can take files, those in `names` too."""
     path = as_path(folder)

@@ -95,14 +95,14 @@ class Knobs:
         return [list] if isinstance(default, list | tuple) else list(_ANYTHING), []
 
 
-def _finite(text: str) -> float:
+def finite_number(text: str) -> float:
     if not math.isfinite(value := float(text)):
         raise ValueError(text)
     return value
 
 
 def _whole(text: str) -> int:
-    if not (value := _finite(text)).is_integer():
+    if not (value := finite_number(text)).is_integer():
         raise ValueError(text)
     return int(text) if text.lstrip("+-").isdigit() else int(value)
 
@@ -124,7 +124,7 @@ def _sequence(text: str) -> list[Any]:
 
 _READERS: dict[type, Callable[[str], Any]] = {
     int: _whole,
-    float: _finite,
+    float: finite_number,
     bool: lambda text: _FLAGS[text.lower()],
     type(None): lambda text: {"none": None, "null": None}[text.lower()],
     list: _sequence,

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import casccd.models
 from casccd.errors import CasccdError, ModelError, suggestion
-from casccd.io.atomic import PathLike, as_path
+from casccd.io.atomic import PathLike, as_path, write_new
 from casccd.io.blame import run_model_code
 from casccd.io.knobs import Knobs
 from casccd.io.text import decode, read_bytes
@@ -105,6 +105,14 @@ def load_model(model: PathLike, /, **knobs: Any) -> "Problem":
     A model file is Python, and runs with your rights. It may import the modules beside it.
     """
     return find_model(model).problem(**knobs)
+
+
+def write_template(path: PathLike) -> Path:
+    """Write the model that `casccd new` starts from, under a name that is free."""
+    file = as_path(path)
+    if not file.suffix and file.name not in ("", ".."):
+        file = file.with_suffix(".py")
+    return write_new(file, Path(__file__).with_name("template.py").read_bytes())
 
 
 def _declared_encoding(data: bytes) -> str | None:

@@ -1,0 +1,38 @@
+"""`casccd export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from casccd.cli.options import EXITS, AsJson, DesignFile, ModelName, Settings
+from casccd.cli.terminal import note, show_json, show_written, status_line, stdout_reserved
+
+
+def export(
+    model: ModelName,
+    design: DesignFile = None,
+    settings: Settings = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", metavar="PATH", help="A .mat file, a .c file, or a folder for both.  [default: out/MODEL]"
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a design for MATLAB, and its controller as C.
+
+    The design is checked too. The files are written whatever the verdict, which sets the exit code.
+    """
+    with stdout_reserved(as_json), status_line("Exporting"):
+        import casccd
+        from casccd.cli.inputs import designed
+
+        given = designed(model, settings, design)
+        written = casccd.export(given.problem, given.design, out or Path("out") / given.model.name)
+        certificate = casccd.verify(given.problem, given.design)
+    if certificate.verdict != "safe":
+        note(f"Warning: the verdict on this design is {certificate.verdict}. {certificate.reason}")
+    show_json({"files": written, "verdict": certificate.verdict}) if as_json else show_written(written)
+    raise typer.Exit(EXITS[certificate.verdict])

@@ -1,0 +1,56 @@
+"""The model and the design that a command is given."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from casccd.cli.terminal import note
+from casccd.errors import ModelError, listing
+from casccd.io.designs import read_design
+from casccd.io.models import Model, find_model
+from casccd.modeling.parameters import Design
+from casccd.modeling.problem import Problem
+
+
+@dataclass(frozen=True)
+class Designed:
+    """`changed` is whether the design comes from a result for another problem."""
+
+    model: Model
+    knobs: dict[str, Any]
+    problem: Problem
+    design: Design
+    changed: bool = False
+
+
+def designed(name: str, settings: list[str] | None, path: Path | None) -> Designed:
+    """A result of this model brings the knobs that were set for it, unless `settings` set them again."""
+    model = find_model(name)
+    knobs = model.knobs.parse(settings or [])
+    if path is None:
+        problem = model.problem(**knobs)
+        if variables := [variable.name for variable in problem._loop.design]:
+            raise ModelError(f"{model.name} has design variables ({listing(variables)}). Give them with --design FILE.")
+        return Designed(model, knobs, problem, {})
+    file = read_design(path)
+    origin = file.origin
+    kept = {
+        knob: value
+        for knob, value in origin.knobs.items()
+        if origin.model == model.name and knob not in knobs and model.knobs.takes(knob)
+    }
+    if kept:
+        note(f"Using the knobs in {path}: {_spelled(kept)}.")
+    knobs = kept | knobs
+    problem = model.problem(**knobs)
+    if changed := origin.differs_from(problem):
+        then = f" It was for {origin.model or 'a model'} with {_spelled(origin.knobs) or 'no knobs set'}."
+        note(
+            f"Warning: the model has changed since {path} was written, so the certificate in it no longer applies."
+            + then * (origin.knobs != knobs or origin.model not in ("", model.name))
+        )
+    return Designed(model, knobs, problem, file.design(problem), changed)
+
+
+def _spelled(knobs: Any) -> str:
+    return ", ".join(f"{name}={value}" for name, value in knobs.items())

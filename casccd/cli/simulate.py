@@ -1,0 +1,90 @@
+"""`casccd simulate`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from casccd.cli.options import AsJson, DesignFile, Exit, ModelName, Settings
+from casccd.cli.terminal import note, show, show_json, show_written, status_line, stdout_reserved
+from casccd.errors import ModelError, suggestion
+
+
+def simulate(
+    model: ModelName,
+    disturbance: Annotated[
+        Path, typer.Option("--disturbance", metavar="FILE.csv", help="A column for each disturbance, and maybe time.")
+    ],
+    design: DesignFile = None,
+    settings: Settings = None,
+    x0: Annotated[
+        list[str] | None,
+        typer.Option("--x0", metavar="STATE=VALUE", help="Start a state here.  [default: the centre of R(0)]"),
+    ] = None,
+    parameters: Annotated[
+        list[str] | None,
+        typer.Option("--parameter", metavar="NAME=VALUE", help="Fix an uncertain parameter.  [default: its middle]"),
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option("--decimal", metavar=".|,", help="The decimal mark, if the file leaves it open.")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option("--encoding", metavar="NAME", help="The file's code page, such as cp1251.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Write trajectory.csv here.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replay a recorded disturbance.
+
+    Exits with 0 if the run keeps every limit, 1 if it breaks one, and 3 if it overflows.
+    """
+    with stdout_reserved(as_json), status_line("Simulating"):
+        import numpy as np
+
+        import casccd
+        from casccd.cli.inputs import designed
+        from casccd.io.atomic import prepare_folder, write_atomic
+        from casccd.io.results import trajectory_document
+        from casccd.io.runs import region_at, trajectory_csv
+        from casccd.io.signals import read_recording
+
+        given = designed(model, settings, design)
+        problem, uncertain = given.problem, given.problem._loop.uncertain
+        region, centre = region_at(problem, given.design)
+        start = list(_assigned(x0, dict(zip(problem.plant.states, centre, strict=True)), "--x0").values())
+        values = _assigned(parameters, uncertain.unpack(uncertain.middle), "--parameter")
+        recording = read_recording(disturbance, problem, given.design, decimal, encoding)
+        folder = out and prepare_folder(out, "trajectory.csv")
+        warnings = list(recording.warnings)
+        if x0 and not region.contains(start):
+            warnings.append("The start lies outside the operating region. The proof does not cover this run.")
+        run = casccd.simulate(problem, given.design, start, recording.values, parameters=values)
+        written = [write_atomic(folder / "trajectory.csv", trajectory_csv(problem, run))] if folder else []
+    for text in (*recording.notes, *(f"Warning: {warning}" for warning in warnings)):
+        note(text)
+    if as_json:
+        show_json(trajectory_document(problem, run) | {"in_disturbance_set": recording.inside, "warnings": warnings})
+    else:
+        from casccd.report.summary import trajectory_summary
+
+        show(trajectory_summary(problem, given.design, run))
+        show_written(written)
+    finite = np.isfinite(run.states).all() and np.isfinite(run.inputs).all()
+    raise typer.Exit(Exit.UNSAFE if run.violation else Exit.SAFE if finite else Exit.UNKNOWN)
+
+
+def _assigned(assignments: list[str] | None, defaults: Mapping[str, float], option: str) -> dict[str, float]:
+    """The defaults, with the values of texts such as "stroke=0.01" in their place."""
+    from casccd.io.knobs import finite_number
+
+    values = dict(defaults)
+    for assignment in assignments or []:
+        name, equals, text = (part.strip() for part in assignment.rpartition("="))
+        if equals and name not in defaults:
+            raise ModelError(f"{option} cannot set {name!r}. {suggestion(name, defaults)}")
+        try:
+            values[name] = finite_number(text if equals else "")
+        except ValueError:
+            raise ModelError(f"{option} needs a name, =, and a finite number, not {assignment!r}.") from None
+    return values

@@ -1,0 +1,40 @@
+"""Where a replay starts, and its table."""
+
+import csv
+import io
+
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.certify.certificate import Trajectory
+from casccd.modeling.evaluator import Evaluator
+from casccd.modeling.linearisation import centre
+from casccd.modeling.parameters import Design
+from casccd.modeling.problem import Problem
+from casccd.sets import ConvexSet
+
+
+def region_at(problem: Problem, design: Design) -> tuple[ConvexSet, Array]:
+    """R(0) at this design, and its centre."""
+    loop = problem._loop
+    region, middle = Evaluator(loop.design.symbols, [loop.region, centre(loop.region)], [1])(loop.design.pack(design))
+    return region, middle
+
+
+def trajectory_csv(problem: Problem, run: Trajectory) -> str:
+    """One row for each step, and a last with the final state alone."""
+    plant = problem.plant
+    names = (*plant.states, *plant.inputs, *plant.disturbances, *plant.outputs)
+    headings = [f"{name} [{plant.units[name]}]" if plant.units.get(name) else name for name in names]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["time [s]" if problem.dt else "time", *map(as_cell, headings)])
+    steps = np.column_stack([run.time[:-1], run.states[:-1], run.inputs, run.disturbances, run.outputs])
+    writer.writerows(row.tolist() for row in steps)
+    writer.writerow([float(run.time[-1]), *run.states[-1].tolist(), *[""] * (len(names) - len(plant.states))])
+    return text.getvalue()
+
+
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet will not take for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
