@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casccd.arrays import Array, as_count, as_numbers
+from casccd.capacity import MAX_RECORDING_STEPS, require_at_most
 from casccd.certify.certificate import Trajectory
 from casccd.certify.checkers import checker_for
 from casccd.errors import ModelError, count
@@ -51,6 +52,7 @@ def simulate(
     if substeps > 1 and (plant.discrete or hasattr(plant, "modes")):
         raise ModelError("substeps needs a continuous plant: a discrete one has nothing between samples.")
     if disturbance is None:
+        require_at_most(problem._horizons[-1] * substeps, MAX_RECORDING_STEPS, "horizon × substeps")
         disturbance = np.zeros((problem._horizons[-1] * substeps, len(plant.disturbances)))
     v = _sequence(disturbance, "disturbance", len(plant.disturbances), plant._has("disturbances"))
     errors = None

@@ -1,4 +1,4 @@
-"""The baseline: SciPy's SQP with finite differences on the checker's numeric tube, as one would use fmincon.
+"""The baseline: SciPy's SQP with finite differences on a numeric tube, as one would use fmincon.
 
 It has the same scaling, bounds and start as the IPOPT search. One sweep of differences serves the cost and every row.
 """
@@ -98,7 +98,7 @@ class Baseline:
         setting = self._setting
         design = setting.space.design(x)
         try:
-            cost, values = setting.checker.measure(design, self._steps, self._cases)
+            cost, values = setting.measure(design, self._steps, self._cases)
         except Undecidable:
             cost, values = np.nan, np.full(self._binding.shape, np.nan)
         excess = setting.terms.values(design)[1:][self._limit]

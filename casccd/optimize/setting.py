@@ -10,6 +10,7 @@ from casccd.modeling.binding import binding_limits
 from casccd.modeling.problem import Problem
 from casccd.modeling.symbols import typical_values
 from casccd.optimize.gains import Gains
+from casccd.optimize.plain_tube import PlainTube, has_plain_tube
 from casccd.optimize.scaling import choose_scales, usual_inputs
 from casccd.optimize.sketch import Sketcher
 from casccd.optimize.space import Space, middle
@@ -41,6 +42,7 @@ class Setting:
         implied[(lower >= implied) | (upper <= -implied)] = np.inf
         self.space = Space(np.maximum(lower, -implied), np.minimum(upper, implied), self.gains.natural_sizes)
 
+        self.measure = PlainTube(problem, self.scales) if has_plain_tube(problem) else self.checker.measure
         self.terms = DesignTerms(loop)
         design = self.space.design(np.zeros(self.space.size))
         swing = np.abs(self.terms.jacobian(design)[:, self.space.free]) @ self.space.derivatives(design)[0]
@@ -69,7 +71,7 @@ class Setting:
     def merit(self, design: Array) -> tuple[float, float]:
         """The cost of a design's tube and its largest excess over a limit, as a share of that limit. No proof."""
         try:
-            cost, values = self.checker.measure(design, self.problem._steps)
+            cost, values = self.measure(design, self.problem._steps, ())
         except Undecidable:
             return np.inf, np.inf
         faces = self.loop.faces

@@ -57,8 +57,7 @@ class UncertainChecker(LinearChecker):
         weights = self._weights(design)
         cover = Cover(self, partial(self._at, design), partial(self._over, design), reached, parts, weights)
         cover.split(self._box)
-        if cover.counterexample is not None:
-            self._hints.append(self.loop.uncertain.pack(cover.counterexample.parameters))
+        self._hints += cover.surprises
         table, inner = tighten(
             [(result.piece, result.cost_table) for result in cover.results],
             adversary.cost_table,
@@ -66,11 +65,13 @@ class UncertainChecker(LinearChecker):
             lambda point: adversary.at(point).cost_table,
             weights,
             _COST_TOLERANCE,
-            0 if cover.doubt else _POLISH // (4 if parts else 1),
+            0 if cover.doubt else _POLISH * min(len(weights), 3) // (6 if parts else 1),
         )
         findings, terms = merged([result.findings for result in cover.results]), self._terms(design, table)
         # Between samples, the tube at one value is an enclosure too, so it says nothing of what is reached.
-        gap = {} if parts else {"reached": reached.peaks, "reached_cost": sum(self._terms(design, inner).values())}
+        gap = (
+            {} if parts else {"reached": cover.reached.peaks, "reached_cost": sum(self._terms(design, inner).values())}
+        )
         return conclude(self.problem, nominal, findings, terms, cover.counterexample, doubt=cover.doubt, **gap)
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.certificate import Trajectory
-from casccd.certify.findings import Findings
+from casccd.certify.findings import Findings, merged
 from casccd.certify.instance import Undecidable
 from casccd.certify.linear.between import FEWEST_PARTS
 from casccd.certify.linear.checker import LinearChecker
@@ -38,13 +38,10 @@ class Cover:
         reached: Findings, parts: int, weights: Array,
     ) -> None:  # fmt: skip
         self._checker, self._at, self._over = checker, at, over
-        self._reached, self._parts, self._weights = reached, parts, weights
-        problem, loop = checker.problem, checker.loop
-        self._bounds = at(loop.uncertain.middle).instance.bounds
-        # Where the exact tubes return at the horizon, a piece that does not is only too wide.
-        returns = reached.returns_at == problem._steps and problem.invariance == "return"
-        self._asked = ~loop.faces.returning | returns
-        self._extra = 0 if returns and not loop.remembers else 4 * reached.followed
+        self._weights, self._bounds = weights, at(checker.loop.uncertain.middle).instance.bounds
+        self._expect(reached, parts)
+        self.surprises: list[Array] = []
+        self._middle_peaks: dict[int, Array] = {}
         self._proved: list[Result] = []
         self._open: list[tuple[float, int, Result]] = []
         self._made, self._trouble = 0, ""
@@ -64,18 +61,47 @@ class Cover:
         """Split the widest unproved piece, until none is left, a counterexample turns up or the budget is spent."""
         self._examine(box, min(self._parts, FEWEST_PARTS))
         narrowest = _NARROWEST * self._width(box)
-        while self._open and self._made < PIECES and -self._open[0][0] > narrowest and self.counterexample is None:
-            piece, parts, findings, _ = heapq.heappop(self._open)[2]
+        while self._open and self._made < PIECES and -self._open[0][0] > narrowest:
+            piece, parts, findings, _ = self._open[0][2]
             centre = self._at(piece.centre)
             exact = self._follow(centre, parts)[0]
-            if exact.suspects and parts >= self._parts:
-                self.counterexample = self._checker.examine(centre)[2]
-            # Where the bound at the centre alone is nearly as far over, the steps need finer parts, not the box.
-            if parts < self._parts and (2 * exact.peaks - findings.peaks > self._bounds)[self._asked].any():
+            if parts >= self._parts and not self._passes(exact) and not self._learn_from(centre):
+                return
+            heapq.heappop(self._open)
+            if parts < self._parts and self._too_coarse(parts, findings, exact):
                 self._examine(piece, min(2 * parts, self._parts))
             else:
                 for half in piece.halves(self._weights):
                     self._examine(half, parts)
+
+    def _too_coarse(self, parts: int, findings: Findings, exact: Findings) -> bool:
+        """Whether the parts of a step, more than the width of the piece, are why its bound is over."""
+        for level in {parts, self._parts} - self._middle_peaks.keys():
+            self._middle_peaks[level] = self._follow(self._at(self._checker.loop.uncertain.middle), level)[0].peaks
+        from_parts, from_width = (
+            self._middle_peaks[parts] - self._middle_peaks[self._parts],
+            findings.peaks - exact.peaks,
+        )
+        over = self._asked & ~(findings.peaks <= self._bounds)
+        return bool((from_parts > from_width / 2)[over].any() or (from_width < 1e-4 * np.abs(self._bounds))[over].any())
+
+    def _learn_from(self, point: System) -> bool:
+        """Take in a value that is worse than any seen. False if no proof can cover it."""
+        findings, _, self.counterexample, parts = self._checker.examine(point)
+        self.surprises.append(point.instance.parameters)
+        self._expect(merged([self.reached, findings]), max(parts, self._parts))
+        return self._passes(findings)
+
+    def _expect(self, reached: Findings, parts: int) -> None:
+        problem, loop = self._checker.problem, self._checker.loop
+        self.reached, self._parts = reached, parts
+        # Where the exact tubes return at the horizon, a piece that does not is only too wide.
+        returns = reached.returns_at == problem._steps and problem.invariance == "return"
+        self._asked = ~loop.faces.returning | returns
+        self._extra = 0 if returns and not loop.remembers else 4 * reached.followed
+
+    def _passes(self, findings: Findings) -> bool:
+        return findings.proof is not None and bool((findings.peaks <= self._bounds)[self._asked].all())
 
     def _examine(self, piece: Piece, parts: int) -> None:
         self._made += 1
@@ -83,10 +109,10 @@ class Cover:
             findings, table = self._follow(self._over(piece), parts)
         except Undecidable as reason:
             self._trouble, checker = str(reason), self._checker
-            findings = dataclasses.replace(self._reached, peaks=self._bounds + np.inf, proof=None, returns_at=None)
+            findings = dataclasses.replace(self.reached, peaks=self._bounds + np.inf, proof=None, returns_at=None)
             table = np.full((checker.problem._steps + 1, 2 * checker.loop.cost.rows.shape[0]), np.inf)
         result = Result(piece, parts, findings, table)
-        if findings.proof and (findings.peaks <= self._bounds)[self._asked].all():
+        if self._passes(findings):
             self._proved.append(result)
         else:
             heapq.heappush(self._open, (-self._width(piece), self._made, result))
