@@ -3,6 +3,8 @@
 The lengths in R(0) and the stroke limit are a tenth of those printed there, which is what reproduces its table.
 """
 
+import numpy as np
+
 import casccd as cc
 
 TIRE, BODY, WHEEL = 232.5e3, 325.0, 65.0  # N/m, kg, kg
@@ -55,3 +57,22 @@ def problem(
         invariance=invariance,
         between_samples=between_samples,
     )
+
+
+def weights(problem: cc.Problem) -> dict[str, float]:
+    """The quadratic cost of the conventional designs: tire deflection, body acceleration and force."""
+    return {"tire": 1e5, "d/dt body_speed": 0.5, "force": 1e-5}
+
+
+def scenarios(problem: cc.Problem) -> list[cc.Scenario]:
+    """Two seconds at 10 m/s, from rest, on a seeded road of ISO 8608's class B that stays within the disturbance set.
+
+    The road is a sum of waves whose height spectrum is 50e-6 m³ · (n / 0.1)⁻², from n = 0.011 to 2.83 cycles per metre.
+    """
+    dt, speed = problem.dt or 0.01, 10.0
+    waves, spacing = np.linspace(0.011, 2.83, 1000, retstep=True)
+    amplitudes = np.sqrt(2 * 50e-6 * (waves / 0.1) ** -2 * spacing)
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, len(waves))
+    distance = speed * dt * np.arange(round(2.0 / dt) + 1)
+    height = np.cos(2 * np.pi * np.outer(distance, waves) + phases) @ amplitudes
+    return [cc.Scenario(np.zeros(4), np.diff(height) / dt)]

@@ -70,9 +70,9 @@ def cost_table(certificate: Certificate) -> Table:
     note, reached = "", certificate.reached_cost
     if reached is not None and np.isfinite(reached):
         rows.append(["reached", number(reached)])
-        note = "The total is proved, and trajectories reach the last figure: the true cost lies between them."
+        note = "The true cost lies between what trajectories reached and the total, which is proved."
         if reached > 0 and np.isfinite(certificate.cost):
-            note += f" The gap is {max(certificate.cost / reached - 1, 0):.1%}."
+            rows.append(["gap", f"{max(certificate.cost / reached - 1, 0):.1%}"])
     return Table("Cost", ("", ""), rows, numeric=[1], note=note)
 
 

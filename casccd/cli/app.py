@@ -13,6 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import casccd
+from casccd.cli.compare import compare
 from casccd.cli.export import export
 from casccd.cli.models import models, new
 from casccd.cli.options import Exit
@@ -22,7 +23,7 @@ from casccd.cli.terminal import note, show_json
 from casccd.cli.verify import verify
 from casccd.errors import CasccdError
 
-COMMANDS: list[Callable[..., None]] = [solve, verify, simulate, export, models, new]
+COMMANDS: list[Callable[..., None]] = [solve, verify, simulate, compare, export, models, new]
 _ALLOCATIONS_PER_COLLECTION = 100_000
 
 

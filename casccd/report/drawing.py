@@ -86,12 +86,13 @@ def draw_projection(
 
 
 def draw_runs(ax: Axes, problem: Problem, quantity: Quantity, runs: Mapping[str, Trajectory]) -> None:
-    """One quantity on several runs, each in its colour of the palette."""
+    """One quantity on several runs, each in its colour of the palette, and the first on top."""
     span = common_span([span_of(quantity.along(problem, run)[1]) for run in runs.values()])
     low, high = around(span)
     view = _padded(span_of([*span, *(limit for limit in quantity.limits if low <= limit <= high)]))
     for i, (name, run) in enumerate(runs.items()):
-        _draw_run(ax, problem, quantity, run, view, color=colour_of(i, len(runs)), linewidth=1.1, label=name)
+        colour = colour_of(i, len(runs))
+        _draw_run(ax, problem, quantity, run, view, color=colour, linewidth=1.1, label=name, zorder=5 - i / 10)
     _draw_time_axes(ax, problem, quantity, view)
 
 
@@ -110,7 +111,7 @@ def _draw_run(ax: Axes, problem: Problem, quantity: Quantity, run: Trajectory, v
     time, values = quantity.along(problem, run)
     if _is_held(problem, quantity) and len(values) > 1:
         values[-1], style = values[-2], style | {"drawstyle": "steps-post"}
-    ax.plot(time, _drawable(values, view), zorder=5, **style)
+    ax.plot(time, _drawable(values, view), **({"zorder": 5} | style))
 
 
 def _draw_time_axes(ax: Axes, problem: Problem, quantity: Quantity, view: Span) -> None:

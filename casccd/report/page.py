@@ -26,7 +26,7 @@ from casccd.report.gallery import Gallery, disturbance_panels, response_panels, 
 from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import quantities_of
 from casccd.report.views import by_interest, default_plane
-from casccd.studies.comparison import Comparison, Entry
+from casccd.studies.comparison import METHODS, Comparison, Entry
 
 Result = Solution | Comparison | Mapping[str, Any] | None
 
@@ -106,7 +106,9 @@ class Page:
 
     def _shown(self, entry: Entry, gallery: Gallery | None) -> _Design:
         problem, certificate, solution = self.problem, entry.certificate, entry.solution
-        opening = [Sentence(None, text) for text in (entry.description, "" if solution else entry.message) if text]
+        opening = [
+            Sentence(None, text) for text in (METHODS.get(entry.method, ""), "" if solution else entry.message) if text
+        ]
         if certificate is None or gallery is None:
             return _Design(entry.method, opening)
         opening += [status_sentence(solution)] if solution else []

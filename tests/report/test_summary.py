@@ -76,7 +76,7 @@ def test_the_gap_between_proved_and_reached_is_given(solved):
     certificate = solved[1].certificate
     margins = tuple(dataclasses.replace(room, reached=0.5 * room.value) for room in certificate.margins)
     text = str(dataclasses.replace(certificate, reached_cost=certificate.cost / 1.25, margins=margins))
-    assert "The gap is 25.0%" in text and "proved" in text and "±1,999.98" in text
+    assert re.search("gap +25.0%", text) and "proved" in text and "±1,999.98" in text
 
 
 def test_many_limits_are_cut_to_the_tightest():

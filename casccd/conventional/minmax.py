@@ -1,0 +1,111 @@
+"""Min-max co-design: the best design for the worst disturbances from one initial state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casccd.arrays import Array, as_count
+from casccd.capacity import MAX_HORIZON, require_at_most
+from casccd.certify.verification import verify
+from casccd.conventional.adversary import Adversary
+from casccd.conventional.program import Program
+from casccd.conventional.result import ConventionalDesign, begin, ending
+from casccd.conventional.runs import Aim
+from casccd.conventional.scenarios import Scenario, default_steps, scenarios_for
+from casccd.conventional.weights import Weights
+from casccd.errors import ModelError, count
+from casccd.modeling.problem import Problem, require_problem
+
+_ROUNDS = 60
+# A sequence counts as worse if it costs this share more. Long sequences have countless near ties.
+_WORSE = 1e-4
+# New cases for the cost in each round, and old ones from which the adversary climbs again.
+_NEW, _REVISITED = 2, 3
+
+
+def minmax_design(
+    problem: Problem,
+    x0: ArrayLike | None = None,
+    weights: Weights | None = None,
+    *,
+    steps: int | None = None,
+    start: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+) -> ConventionalDesign:
+    """Minimise the design cost plus the worst quadratic cost from one state, with the limits held for every sequence.
+
+    Worst cases are added until none is worse. On a linear loop the worst case of each limit is exact, and so is that
+    of the cost where at most 4,096 sequences of vertices exist. All else is a local search; `message` says which.
+    Sensor noise counts as a disturbance, and uncertain parameters take the middle of their range.
+
+    Parameters
+    ----------
+    x0
+        The initial state. By default a corner of R(0).
+    weights
+        As for `nominal_design`.
+    steps
+        The length of each run. By default the horizon.
+    start
+        A design to begin from. None is needed.
+    seed
+        For the starts of the local search.
+    time_limit
+        In seconds. The design of the last round is returned.
+
+    Returns
+    -------
+    ConventionalDesign
+        Its `design`, with the `certificate` that says whether it is safe from every other state too.
+    """
+    require_problem(problem)
+    loop = problem._loop
+    if loop.disturbance_set._is_symbolic or loop.noise_set._is_symbolic:
+        raise ModelError("Min-max co-design needs disturbance and noise sets that do not depend on design variables.")
+    first = scenarios_for(problem, None if x0 is None else Scenario(x0))[0]._arrays(problem)[0]
+    steps = default_steps(problem) if steps is None else as_count(steps, "steps", least=1)
+    require_at_most(steps, MAX_HORIZON, "steps")
+    runs, design, monitor = begin(problem, weights, start, time_limit)
+    adversary = Adversary(runs, runs.setting.checker.instance(design), first, steps, as_count(seed, "seed"))
+    program, converged = Program(runs, monitor), False
+    _add_worse_cases(program, adversary, design, above=-0.5)
+    for _ in range(_ROUNDS):
+        trial = program.solve(design)
+        design = trial.design
+        if not _add_worse_cases(program, adversary, design, above=max(trial.excess, 0.0) * 1.01):
+            converged = trial.converged
+            break
+        if monitor.expired:
+            break
+    trial, found, coefficients = program.trial(design), loop.design.unpack(design), runs.coefficients(design)
+    cases = [*(group[0] for group in program.costed), *(case for case, _ in program.limited)]
+    cases.sort(key=lambda case: -runs.value(coefficients, case, Aim()))
+    where = f"the worst sequences of {count(steps, 'step')} from its one initial state"
+    return ConventionalDesign(
+        design=found,
+        certificate=verify(problem, found),
+        objective=trial.objective,
+        converged=converged and trial.excess <= 0,
+        message=f"{ending(converged, trial.excess <= 0, monitor, where)} {adversary.exactness}",
+        scenarios=tuple(Scenario(first, case.w[:-1, : loop.v.shape[0]]) for case in cases),
+    )
+
+
+def _add_worse_cases(program: Program, adversary: Adversary, design: Array, above: float) -> bool:
+    """Add the sequences that cost more than any known, or pass a limit by a share `above` this. Says if any did."""
+    runs, before = program.runs, len(program.costed) + len(program.limited)
+    coefficients = runs.coefficients(design)
+    known = [(runs.value(coefficients, case, Aim()), case) for (case,) in program.costed]
+    known.sort(key=lambda pair: -pair[0])
+    bar = known[0][0] * (1 + _WORSE) if known else -np.inf
+    dearest = adversary.dearest(coefficients, [case for _, case in known[:_REVISITED]])
+    program.costed += [[case] for cost, case in dearest[:_NEW] if cost > bar]
+    for limit in np.flatnonzero(runs.binding(adversary.calm.steps).any(axis=0)).tolist():
+        earlier = [(case, aim) for case, aim in program.limited if aim.limit == limit]
+        value, case, aim = adversary.furthest(coefficients, limit, earlier[-_REVISITED:])
+        if program.excess(design, np.array([limit]), np.array([value]))[0] > above:
+            program.limited.append((case, aim))
+    return len(program.costed) + len(program.limited) > before
