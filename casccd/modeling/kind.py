@@ -3,12 +3,16 @@
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
+from casccd.capacity import require_at_most
 from casccd.errors import ModelError
 from casccd.modeling.controllers import MPC, NonlinearFeedback, Saturated
 from casccd.modeling.plants import NonlinearPlant, PiecewiseAffinePlant
 
 if TYPE_CHECKING:
     from casccd.modeling.problem import Problem
+
+# Each step adds dense rows over all earlier variables to the program of a piecewise-affine loop.
+MAX_PIECEWISE_STEPS = 2_000
 
 
 class Kind(StrEnum):
@@ -28,6 +32,7 @@ def kind_of(problem: "Problem") -> Kind:
         extras = [*smooth, *["uncertain parameters"] * uncertain, *["between_samples=True"] * problem.between_samples]
         if extras:
             raise ModelError(f"{switching[-1]} together with {extras[0]} is not supported.")
+        require_at_most(problem._horizons[-1], MAX_PIECEWISE_STEPS, f"The horizon of a loop with {switching[-1]}")
         return Kind.PIECEWISE
     if smooth:
         return Kind.NONLINEAR

@@ -1,0 +1,47 @@
+"""Runs as the search's worst cases, and back. A case is in the coordinates of `chart_of`, so it suits any design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from casccd.arrays import Array
+from casccd.certify.instance import Instance
+from casccd.certify.piecewise.adversary import Runs
+from casccd.modeling.charts import chart_of, inflow_of, loop_sets
+from casccd.modeling.evaluator import Evaluator
+from casccd.modeling.loop import Loop
+from casccd.modeling.worst_case import WorstCase
+from casccd.sets import ConvexSet, Zonotope
+
+
+class Cases:
+    def __init__(self, loop: Loop) -> None:
+        self._sets = loop_sets(loop)
+        self._charts = Evaluator(loop.constants, [chart_of(given) for given in self._sets])
+
+    def runs(self, instance: Instance, cases: Sequence[WorstCase], steps: int) -> Runs:
+        start, v, noise = self._charts(instance.constants)
+        x0 = np.array([case.x0 for case in cases]) @ start[:, :-1].T + start[:, -1]
+        w = np.array([inflow_of(case, steps) for case in cases])
+        parts = zip(np.split(w, [v.shape[1] - 1], axis=2), (v, noise), strict=True)
+        w = np.concatenate([part @ chart[:, :-1].T + chart[:, -1] for part, chart in parts], axis=2)
+        return Runs(np.column_stack([x0, np.tile(instance.memory_start, (len(x0), 1))]), w)
+
+    def of(self, instance: Instance, runs: Runs) -> list[WorstCase]:
+        points = [runs.z0[:, : instance.region.dim], *np.split(runs.w, [instance.disturbance_set.dim], axis=2)]
+        x0, v, noise = map(_coordinates, self._sets, self._charts(instance.constants), points)
+        return [WorstCase(np.zeros(0), *case) for case in zip(x0, np.concatenate([v, noise], axis=2), strict=True)]
+
+
+def _coordinates(given: ConvexSet, chart: Array, points: Array) -> Array:
+    if not given._is_symbolic:
+        return points
+    scale = np.abs(chart[:, :-1]).sum(axis=1)
+    scale[scale == 0] = 1.0
+    columns, offsets = chart[:, :-1] / scale[:, None], (points - chart[:, -1]) / scale
+    if not isinstance(given, Zonotope):
+        return offsets @ np.linalg.pinv(columns).T
+    distinct, places = np.unique(offsets.reshape(-1, given.dim), axis=0, return_inverse=True)
+    solved = np.array([lsq_linear(columns, offset, (-1, 1), method="bvls").x for offset in distinct])
+    return solved[places].reshape(*points.shape[:-1], columns.shape[1])

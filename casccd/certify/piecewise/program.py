@@ -1,0 +1,216 @@
+"""A mixed-integer linear program that grows, and the bounds that HiGHS proves on it.
+
+Every variable lies within [−1, 1] and every row has a largest entry of 1, so the user's units never meet a tolerance.
+A form is a row (constant, one coefficient for each variable), and may be too short for the later variables.
+"""
+
+import heapq
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy.sparse import csr_array
+
+from casccd.arrays import Array, Indices
+
+# Added to each bound from HiGHS, as a share of the sum of the objective's coefficients. That sum is the half-width of
+# the objective over the variables' box, and this share is fifty times the tolerance below.
+ALLOWANCE = 1e-6
+_TOLERANCE = 2e-8
+# A MILP that takes this long gives the bound that it has. Budgets count nodes, so this is only a last resort.
+SECONDS = 30.0
+# HiGHS's dual tolerance acts on each coefficient, and this makes it negligible beside their sum.
+_OBJECTIVE_SIZE = 1e3
+# HiGHS drops entries below this. They are dropped here instead, and their rows widened to make up for it.
+_SMALLEST = 1e-9
+# Most MILPs here close within this many nodes, which warm-started LPs get through before HiGHS's own MILP solver has
+# finished its root. The others go to that solver, whose cuts then pay.
+QUICK_NODES = 1_500
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": _TOLERANCE,
+    "dual_feasibility_tolerance": _TOLERANCE,
+    "mip_feasibility_tolerance": _TOLERANCE,
+    "mip_rel_gap": 0.0,
+    "presolve": "off",
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_detect_symmetry": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+_STATUS = highspy.HighsModelStatus
+_STOPPED = (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit)
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A proved upper bound, which may be infinite; the best point found, if any; and the nodes that it took."""
+
+    bound: float
+    point: Array | None = None
+    nodes: int = 0
+
+
+def widened(forms: Array, width: int) -> Array:
+    if forms.shape[-1] == width:
+        return forms
+    wide = np.zeros((*forms.shape[:-1], width))
+    wide[..., : forms.shape[-1]] = forms
+    return wide
+
+
+def _solver() -> highspy.Highs:
+    highs = highspy.Highs()
+    for name, value in _OPTIONS.items():
+        highs.setOptionValue(name, value)
+    return highs
+
+
+class Program:
+    """HiGHS minimises, so it is given a form's negative, in units of `_aim`, and a value here is such a minimum."""
+
+    def __init__(self) -> None:
+        self.width = 1
+        self.binaries = np.zeros(0, dtype=np.int32)
+        self._highs = _solver()
+
+    def variables(self, count: int, lower: float = -1.0, *, binary: bool = False) -> Indices:
+        """New variables in [lower, 1], as their positions in a form."""
+        columns = np.arange(self.width - 1, self.width - 1 + count, dtype=np.int32)
+        self._highs.addVars(count, np.full(count, lower), np.ones(count))
+        if binary:
+            self.binaries = np.append(self.binaries, columns)
+        self.width += count
+        return columns.astype(np.intp) + 1
+
+    def require(self, forms: Array, *, equal: bool = False) -> None:
+        """Each form must be at most zero, or `equal` to it."""
+        size = np.abs(forms[:, 1:]).max(axis=1, initial=0.0)
+        forms = forms[size > 0] / size[size > 0, None]
+        small = np.abs(forms[:, 1:]) <= _SMALLEST
+        rows, slack = csr_array(np.where(small, 0.0, forms[:, 1:])), (np.abs(forms[:, 1:]) * small).sum(axis=1)
+        lower = -forms[:, 0] - slack if equal else np.full(len(forms), -np.inf)
+        self._highs.addRows(len(forms), lower, slack - forms[:, 0], rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+
+    def relaxed(self, form: Array) -> float:
+        """A bound on the form, with the binaries free to lie anywhere in [0, 1]."""
+        unit = self._aim(form)
+        value, point = self._solve()
+        return np.inf if point is None else _bound(form, unit, value)
+
+    def exact(
+        self, form: Array, nodes: int, floor: float = -np.inf, enough: float = -np.inf, gap: float = 0.0
+    ) -> Answer:
+        """The largest value of the form, or the bound on it that `nodes` nodes prove.
+
+        Some point is known to reach `floor`. The work ends early at a bound of `enough`, or within `gap` of a point.
+        """
+        unit = self._aim(form)
+        allowed = ALLOWANCE * _OBJECTIVE_SIZE
+        best, goal, gap = (
+            (form[0] - floor) / unit,
+            (form[0] - enough) / unit + 1.01 * allowed,
+            max(gap / unit, 0.1 * allowed),
+        )
+        value, point, used, closed = self._branch(min(nodes, QUICK_NODES), best, goal, gap)
+        if not closed and nodes > QUICK_NODES:
+            # The cutoff lets the known point through, so a solver that misses it shows itself below.
+            later, found, more = self._branch_and_cut(nodes - used, best + 100 * allowed, gap)
+            value, used = max(value, later) if later <= best + allowed else value, used + more
+            point = point if found is None else found
+        # No bound can be below a point, or find no point at all. If one does, the solver has failed.
+        return Answer(_bound(form, unit, value) if value <= best + allowed and value < np.inf else np.inf, point, used)
+
+    def moved(self, form: Array, point: Array, forms: Array) -> Array | None:
+        """The best point that has this one's binaries and keeps `forms` at or below zero, if there is one."""
+        highs, first, whole = self._highs, self._highs.getNumRow(), point[self.binaries].round()
+        self._aim(form)
+        self.require(forms)
+        self._confine(whole, whole)
+        found = self._solve()[1]
+        self._confine(0 * whole, 0 * whole + 1)
+        highs.deleteRows(highs.getNumRow() - first, np.arange(first, highs.getNumRow(), dtype=np.int32))
+        return found
+
+    def _branch(self, nodes: int, best: float, goal: float, gap: float) -> tuple[float, Array | None, int, bool]:
+        """Branch and bound: (the least value of any leaf, the best point, the nodes, whether every leaf is closed).
+
+        It follows one branch down to a leaf, where the LP's basis is warm, and then takes up the weakest bound.
+        """
+        free = np.zeros(len(self.binaries)), np.ones(len(self.binaries))
+        waiting: list[tuple[float, int, Array, Array]] = []
+        node, least, found, used = (-np.inf, 0, *free), np.inf, None, 0
+        while used < nodes:
+            (inherited, _, lower, upper), cutoff, used = node, min(best - gap, goal), used + 1
+            self._confine(lower, upper)
+            value, point = self._solve(cutoff)
+            value = max(value, inherited)
+            doubt = (
+                np.zeros(0)
+                if point is None
+                else np.minimum(point[self.binaries], 1 - point[self.binaries]) * (upper - lower)
+            )
+            if point is not None and value < cutoff and doubt.max(initial=0.0) > _TOLERANCE:
+                chosen = np.arange(len(doubt)) == np.argmax(doubt)
+                down, up = (value, used, lower, upper - chosen), (value, used, lower + chosen, upper)
+                node, other = (up, down) if point[self.binaries] @ chosen > 0.5 else (down, up)
+                heapq.heappush(waiting, other)
+                continue
+            least = min(least, value)
+            if point is not None and value < cutoff:
+                best, found = value, point
+            if not waiting or waiting[0][0] >= min(best - gap, goal):
+                break
+            node = heapq.heappop(waiting)
+        else:
+            waiting.append(node)
+        self._confine(*free)
+        unexplored = min((entry[0] for entry in waiting), default=np.inf)
+        return min(least, unexplored), found, used, unexplored >= min(best - gap, goal)
+
+    def _branch_and_cut(self, nodes: int, cutoff: float, gap: float) -> tuple[float, Array | None, int]:
+        """HiGHS's own MILP solver: (its dual bound, its best point, its nodes)."""
+        highs, count = _solver(), len(self.binaries)
+        highs.passModel(self._highs.getLp())
+        highs.changeColsIntegrality(count, self.binaries, np.full(count, highspy.HighsVarType.kInteger))
+        limits = {"mip_max_nodes": nodes, "time_limit": SECONDS, "objective_bound": cutoff, "mip_abs_gap": gap}
+        for name, value in limits.items():
+            highs.setOptionValue(name, value)
+        highs.run()
+        info, solution = highs.getInfo(), highs.getSolution()
+        # Nodes within the gap of the best point are dropped, whether or not the dual bound counts them.
+        bound = min(info.mip_dual_bound, info.objective_function_value - gap, cutoff)
+        point = np.array(solution.col_value) if solution.value_valid else None
+        return bound if highs.getModelStatus() in _STOPPED else -np.inf, point, max(info.mip_node_count, 0)
+
+    def _solve(self, cutoff: float = np.inf) -> tuple[float, Array | None]:
+        """A lower bound on the LP's value, and its solution if it got that far."""
+        highs = self._highs
+        highs.setOptionValue("objective_bound", cutoff)
+        highs.run()
+        status = highs.getModelStatus()
+        if status == _STATUS.kOptimal:
+            return highs.getObjectiveValue(), np.array(highs.getSolution().col_value)
+        if status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound):
+            return np.inf if status == _STATUS.kInfeasible else cutoff, None
+        highs.clearSolver()
+        return -np.inf, None
+
+    def _confine(self, lower: Array, upper: Array) -> None:
+        self._highs.changeColsBounds(len(lower), self.binaries, lower, upper)
+
+    def _aim(self, form: Array) -> float:
+        """Make HiGHS minimise −form / unit, less its constant, and give the unit."""
+        costs = widened(form, self.width)[1:]
+        unit = float(np.abs(costs).sum()) / _OBJECTIVE_SIZE or 1.0
+        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), -costs / unit)
+        return unit
+
+
+def _bound(form: Array, unit: float, value: float) -> float:
+    return float(form[0] + unit * (ALLOWANCE * _OBJECTIVE_SIZE - value))

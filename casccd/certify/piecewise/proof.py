@@ -1,0 +1,133 @@
+"""Follows a switching loop's tube, and spends MILPs only where a limit, a margin or the cost needs them."""
+
+import numpy as np
+
+from casccd.arrays import Array, Mask
+from casccd.certify.findings import Findings, summarise
+from casccd.certify.piecewise.system import System
+from casccd.certify.piecewise.tail import tail_bounds
+from casccd.certify.piecewise.unrolling import Budget, Unrolling
+from casccd.modeling.binding import binding_limits
+from casccd.modeling.problem import Problem
+
+# (nodes in all, nodes for one MILP): for what decides the verdict, for exact margins and costs, and for the gates.
+# They are separate so that polishing cannot starve the proof. Together they last about a minute.
+DECIDING, POLISHING, GATING = (100_000, 20_000), (30_000, 1_500), (30_000, 600)
+# A cost row's bound may be this share of its range too high.
+_COST_GAP = 2e-6
+# How far past the horizon the tube is followed: this many steps, in windows that double from the first.
+_EXTRA_STEPS, _FIRST_WINDOW = 640, 10
+
+
+def watched_rows(problem: Problem, system: System) -> Array:
+    """Over ζ: the faces, then the cost's rows, then their negatives."""
+    cost_rows = system.instance.cost_rows
+    return np.vstack([problem._loop.faces.H, cost_rows, -cost_rows]) @ system.signals
+
+
+def cost_box(problem: Problem, system: System, table: Array) -> tuple[Array, Array]:
+    """Lower and upper bounds on the cost's rows less their targets, from a table that begins with `watched_rows`."""
+    first, count = len(problem._loop.faces), len(system.instance.cost_rows)
+    upper, negated = np.split(table[: problem._steps + 1, first : first + 2 * count], 2, axis=1)
+    return -negated - system.instance.cost_targets, upper - system.instance.cost_targets
+
+
+def weighted_rows(problem: Problem) -> Mask:
+    """Which of the cost's rows count at each of steps 0 … N."""
+    cost = problem._loop.cost
+    table = np.ones((problem._steps + 1, cost.rows.shape[0]), dtype=bool)
+    table[:-1, : cost.tracked], table[-1] = (
+        cost.running > 0,
+        (np.arange(table.shape[1]) < cost.tracked) & (cost.terminal > 0),
+    )
+    return table
+
+
+class Proof:
+    """The tube of one system. `table` has a row of bounds for each step: on `watched_rows`, then on z and on −z."""
+
+    def __init__(self, problem: Problem, system: System) -> None:
+        self._problem, self._system, self._faces = problem, system, problem._loop.faces
+        self._bounds, self._weighted = system.instance.bounds, weighted_rows(problem)
+        self._deciding, self._polishing, self._gating = Budget(*DECIDING), Budget(*POLISHING), Budget(*GATING)
+        axes = np.eye(system.order, system.signals.shape[1])
+        rows = np.vstack([watched_rows(problem, system), axes, -axes])
+        self.tube = Unrolling(system, system.instance.region, rows, problem._steps, self._gating)
+        self._all, self.table = np.arange(len(rows)), list[Array]()
+
+    @property
+    def exhausted(self) -> bool:
+        return min(self._deciding.left, self._gating.left) <= 0
+
+    def follow(self) -> Findings:
+        problem, tube, back, count = self._problem, self.tube, self._faces.returning, len(self._faces)
+        horizon, returns_at = problem._steps, None
+        window = max(horizon, _FIRST_WINDOW)
+        checkpoint = horizon + window
+        while True:
+            self._bound_step(returning=returns_at is None)
+            if tube.step >= horizon:
+                values = np.array(self.table)[:, :count]
+                if problem.invariance == "none":
+                    return summarise(problem, self._bounds, values, None, "horizon")
+                if returns_at is None and (values[-1] <= self._bounds)[back].all():
+                    returns_at = tube.step
+                if returns_at is not None and not problem._loop.remembers:
+                    return summarise(problem, self._bounds, values, returns_at, "return")
+                so_far = summarise(problem, self._bounds, values, returns_at, None)
+                if not self._holds(so_far) or tube.overflowed:
+                    return so_far
+                if tube.step == checkpoint:
+                    if (tail := self._tail(window)) is not None:
+                        whole = summarise(problem, self._bounds, values, returns_at, "tail", tail)
+                        if self._holds(whole):
+                            return whole
+                    checkpoint, window = checkpoint + 2 * window, 2 * window
+                    if checkpoint > horizon + max(_EXTRA_STEPS, horizon) or self.exhausted:
+                        return so_far
+            tube.advance()
+
+    def reached(self) -> Array:
+        """The faces' values on the worst runs, by step, and −∞ where a face does not bind."""
+        adversary = self.tube.adversary
+        binding = binding_limits(self._problem, adversary.steps)
+        binding[self._problem._steps] |= self._faces.returning
+        return np.where(binding, adversary.reached[:, : len(self._faces)], -np.inf)
+
+    def _holds(self, findings: Findings) -> bool:
+        return bool((findings.peaks <= self._bounds)[~self._faces.returning].all())
+
+    def _bound_step(self, *, returning: bool) -> None:
+        tube, faces, horizon = self.tube, self._faces, self._problem._steps
+        reached = self.reached()
+        peaks, limits = reached.max(axis=0), np.flatnonzero(~faces.returning)
+        broken = (peaks > self._bounds)[limits].any()
+        # Where a limit binds by the next step, it binds now: the run may go on.
+        last = tube.step == horizon and self._problem.invariance == "none"
+        binding = binding_limits(self._problem, tube.step + (not last))[tube.step]
+        deciding = np.flatnonzero(binding) if not broken else limits[:0]
+        for face in np.flatnonzero(binding | (faces.returning & (tube.step == horizon))):
+            # Past the horizon a margin is worth a MILP only where a run has come as near.
+            if tube.step <= horizon or tube.reached(face) >= peaks[face]:
+                tube.tighten(face, self._polishing, enough=peaks[face])
+        back = np.flatnonzero(faces.returning)
+        if returning and tube.step >= horizon and not broken and all(tube.reached(i) <= self._bounds[i] for i in back):
+            deciding = np.append(deciding, back)
+        for face in deciding:
+            tube.tighten(face, self._deciding, enough=self._bounds[face])
+        if tube.step <= horizon:
+            count = self._weighted.shape[1]
+            for row in len(faces) + np.flatnonzero(self._weighted[tube.step]):
+                gap = _COST_GAP * (tube.reached(row) + tube.reached(row + count))
+                for side in (row, row + count):
+                    tube.tighten(side, self._polishing, gap=gap)
+        else:
+            for row in self._all[-2 * self._system.order :]:
+                tube.tighten(row, Budget(0, 1), gap=0.05 * abs(tube.reached(row)))
+        self.table.append(tube.enclosed(self._all))
+
+    def _tail(self, window: int) -> Array | None:
+        upper, negated = np.split(np.max(self.table[-window:], axis=0)[-2 * self._system.order :], 2)
+        limits = np.where(self._faces.returning, np.inf, self._bounds)
+        rows = self._faces.H @ self._system.signals
+        return tail_bounds(self._system, -negated, upper, window, rows, limits, self._gating)

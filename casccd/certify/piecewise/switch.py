@@ -1,0 +1,60 @@
+"""A piecewise-affine map: what a clip, an MPC and a plant with modes have in common."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from casccd.arrays import Array, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The value is F a + g wherever the guards H a ≤ f hold."""
+
+    H: Array
+    f: Array
+    F: Array
+    g: Array
+
+
+Meets = Callable[[Sequence[Piece]], Mask]
+"""Which pieces may meet one convex set of arguments. It is False only where that is proved."""
+
+
+class Switch(Protocol):
+    """A map from an argument a to a value, whose pieces are closed and may touch."""
+
+    gates: Array
+    """Rows over a whose bounds say the most about which pieces can act."""
+    limits: tuple[Array, Array]
+    """Bounds on the value that hold for every argument."""
+    odd: bool
+    """Whether −a gives exactly the negatives of the values that a gives."""
+
+    def local(self, arguments: Array) -> tuple[Array, Array]:
+        """The value at each row of `arguments`, and the F of the piece that gives it."""
+
+    def pieces(self, meets: Meets, inside: Array) -> list[Piece] | None:
+        """All pieces that may meet a convex set with the point `inside`, or None if they are too many."""
+
+
+class Clip:
+    """One input's limits. Either may be infinite."""
+
+    def __init__(self, lower: float, upper: float) -> None:
+        self.gates, self.limits, self.odd = np.ones((1, 1)), (np.array([lower]), np.array([upper])), lower == -upper
+        ends = [(sign, limit) for sign, limit in ((-1.0, lower), (1.0, upper)) if np.isfinite(limit)]
+        signs, limits = np.array(ends).reshape(-1, 2).T
+        self._pieces = [Piece(signs[:, None], signs * limits, np.ones((1, 1)), np.zeros(1))] + [
+            Piece(np.array([[-sign]]), np.array([-sign * limit]), np.zeros((1, 1)), np.array([limit]))
+            for sign, limit in ends
+        ]
+
+    def local(self, arguments: Array) -> tuple[Array, Array]:
+        values = np.clip(arguments, *self.limits)
+        return values, (values == arguments)[:, :, None] * 1.0
+
+    def pieces(self, meets: Meets, inside: Array) -> list[Piece]:
+        return [piece for piece, met in zip(self._pieces, meets(self._pieces), strict=True) if met]

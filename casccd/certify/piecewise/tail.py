@@ -1,0 +1,67 @@
+"""A bound for all later steps, from a box of z that the loop is shown to return into."""
+
+import numpy as np
+
+from casccd.arrays import Array, Mask
+from casccd.certify.piecewise.system import System
+from casccd.certify.piecewise.unrolling import Budget, Unrolling
+from casccd.errors import ModelError
+from casccd.sets import Box
+
+# The box grows by this share of its width before each try, since the disturbances alone can nearly fill it.
+_GROWTH = 0.1
+_TRIES = 3
+
+
+def tail_bounds(
+    system: System, lower: Array, upper: Array, window: int, rows: Array, limits: Array, budget: Budget
+) -> Array | None:
+    """Bounds on `rows` over ζ at every step after the last `window` steps, during which z lay within [lower, upper].
+
+    Let a box hold those steps, and let every run from the box be back in it after `window` steps. Then it holds every
+    later step too, and each of those is `window` steps from a point of the box. Only rows with finite `limits` count.
+    """
+    needed = np.isfinite(limits)
+    axes = np.eye(system.order, rows.shape[1])[_observed(system, rows[needed])]
+    watched = np.vstack([rows, axes, -axes])
+    for _ in range(_TRIES):
+        room = _GROWTH * (upper - lower) + 1e-9 * np.abs(upper + lower)
+        lower, upper = lower - room, upper + room
+        goals = np.concatenate([limits, axes[:, : system.order] @ upper, -axes[:, : system.order] @ lower])
+        try:
+            bounds = _after(system, Box(lower, upper), window, watched, goals, budget)
+        except ModelError:
+            return None  # The box, which is larger than the tube, overflows or meets a gap.
+        if not (bounds <= goals)[: len(rows)].all():
+            return None
+        if (bounds <= goals).all():
+            return np.where(needed, bounds[: len(rows)], np.inf)
+        seen = axes[:, : system.order].any(axis=0)
+        highest, negated = np.split(bounds[len(rows) :], 2)
+        lower[seen], upper[seen] = np.minimum(lower[seen], -negated), np.maximum(upper[seen], highest)
+    return None
+
+
+def _after(system: System, start: Box, steps: int, rows: Array, goals: Array, budget: Budget) -> Array:
+    """Bounds on the rows at that step, brought down to their goals; or, if runs pass a goal, what those reach."""
+    tube = Unrolling(system, start, rows, steps, budget)
+    reached = tube.adversary.reached[-1, : len(rows)]
+    if (reached > goals).any():
+        return reached
+    for _ in range(steps):
+        tube.advance()
+    for row, goal in enumerate(goals):
+        tube.tighten(row, budget, enough=goal)
+    return tube.enclosed(np.arange(len(rows)))
+
+
+def _observed(system: System, rows: Array) -> Mask:
+    """The entries of z that can ever affect the rows or a switch. The others may drift."""
+    gates = [(switch.gates != 0) @ (argument != 0) for switch, argument in system.switches[-1:]]
+    seen = np.vstack([rows != 0, *gates, *(argument != 0 for _, argument in system.switches[:-1])]).any(axis=0)[
+        : system.order
+    ]
+    coupled = np.vstack([system.plant.pattern @ (system.drive != 0), system.update != 0])[:, : system.order]
+    while (more := coupled[seen].any(axis=0) & ~seen).any():
+        seen |= more
+    return seen

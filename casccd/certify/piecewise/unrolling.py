@@ -1,0 +1,220 @@
+"""The loop's steps as one growing program, and upper bounds at the latest step, from the cheapest to the exact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casccd.arrays import Array, Indices
+from casccd.certify.instance import Undecidable
+from casccd.certify.piecewise.adversary import Adversary, Runs
+from casccd.certify.piecewise.encoding import Hull, boxed, encode
+from casccd.certify.piecewise.modes import SEAM
+from casccd.certify.piecewise.program import Program, widened
+from casccd.certify.piecewise.sources import Source
+from casccd.certify.piecewise.switch import Piece, Switch
+from casccd.certify.piecewise.system import System
+from casccd.sets import ConvexSet
+
+# A node's time grows with the program, and is twice the least with this many variables.
+_NODE_WIDTH = 150
+# Past this many variables an LP takes too long to be worth it, and the enclosure stands alone.
+_WIDEST = 2_500
+# A gate's bound only sets big-M values and rules out pieces, so it may be this share of its range too high.
+_GATE_GAP = 0.005
+# How far inside its regions a run is put, as a share of the tube's width, so that it takes the same modes on replay.
+_DEPTH = 1e-7
+
+
+@dataclass(eq=False)
+class Budget:
+    """Nodes that are left, counted as those of a small program, and the most that one MILP may take."""
+
+    left: float
+    each: int
+
+
+class Unrolling:
+    """Bounds on `rows` over ζ at step `step`, for runs from `start`, which is as for an `Adversary`.
+
+    The bounds on the switches' gates draw on the budget `gating`, and are kept in `memo` for another unrolling of the
+    same system and start. A bound that overflows is infinite from then on.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        start: ConvexSet,
+        rows: Array,
+        steps: int,
+        gating: Budget,
+        memo: dict[tuple[int, bytes], float] | None = None,
+    ) -> None:
+        self.system, self.program, self.step, self.overflowed = system, Program(), 0, False
+        self._start, self._gating, self._memo = start, gating, {} if memo is None else memo
+        gates = [np.vstack([switch.gates, -switch.gates]) @ argument for switch, argument in system.switches]
+        self._rows = np.vstack([rows, *gates])
+        self._gates = np.split(np.arange(len(self._rows)), np.cumsum([len(part) for part in (rows, *gates)]))[1:]
+        self.adversary = Adversary(system, start, self._rows, 0)
+        self.look_ahead(steps)
+        self._sources = [Source(self.program, part) for part in (start, *system.inflows)]
+        self._one_run = self.adversary.simulate(self.adversary.runs[np.arange(1)].over(0))[0][0, 0]
+        self._guards: list[tuple[int, Array]] = []
+        unbounded = np.full(system.order - len(self.adversary.memory), np.inf)
+        self._begin(
+            [self._sources[0].draw(), self.adversary.memory[:, None]],
+            np.hstack([[-unbounded, unbounded], [self.adversary.memory] * 2]),
+        )
+
+    def look_ahead(self, steps: int) -> None:
+        """Have the adversary search up to this step."""
+        known, self.adversary = self.adversary.runs, Adversary(self.system, self._start, self._rows, steps)
+        self.adversary.scatter()
+        if len(known):
+            self.adversary.add(known)
+        self.adversary.climb()
+
+    def advance(self) -> None:
+        """Go to the next step. Raises `Gap` if a run cannot."""
+        system = self.system
+        if self.step == self.adversary.steps:
+            self.look_ahead(2 * self.step + 1)
+        if not self.overflowed:
+            self._require_covered()
+        x = self._apply(system.plant, system.drive, self._gates[-1])
+        memory = system.update @ widened(self._forms, self.program.width)
+        lower, upper = -self._interval(-system.update), self._interval(system.update)
+        self.step, self._one_run = self.step + 1, system.following(self._one_run)
+        self._begin([x, memory], np.hstack([system.plant.limits, [lower, upper]]))
+
+    def enclosed(self, rows: Indices) -> Array:
+        """The best bounds so far on these rows. They take no LP."""
+        return self._bounds[self.adversary.aim[rows]] * np.abs(self.adversary.factor[rows])
+
+    def reached(self, row: int) -> float:
+        adversary = self.adversary
+        return float(adversary.peaks[self.step, adversary.aim[row]] * abs(adversary.factor[row]))
+
+    def tighten(self, row: int, budget: Budget, enough: float = -np.inf, gap: float = 0.0) -> None:
+        """Lower a row's bound until it is `enough`, or within `gap` of a run. A spent budget still allows one LP."""
+        program, aim, scale = self.program, self.adversary.aim[row], abs(self.adversary.factor[row])
+        floor, enough, gap = self.adversary.peaks[self.step, aim], enough / scale, gap / scale
+        if self._bounds[aim] <= max(enough, floor + gap) or not self._worth_solving:
+            return
+        form, weight = widened(self.adversary.aims[aim] @ self._forms, program.width), 1 + program.width / _NODE_WIDTH
+        answer = program.exact(form, max(1, min(budget.each, int(budget.left / weight))), floor, enough, gap)
+        budget.left -= answer.nodes * weight
+        self._bounds[aim] = min(self._bounds[aim], answer.bound)
+        if answer.point is not None:
+            self._replay(form, answer.point)
+
+    @property
+    def _worth_solving(self) -> bool:
+        return len(self.program.binaries) > 0 and self.program.width <= _WIDEST and not self.overflowed
+
+    def _begin(self, z: list[Array], limits: Array) -> None:
+        """Draw w and apply the laws. `limits` are lower and upper bounds on z that hold whatever the forms say."""
+        system = self.system
+        known, ends = [*z, *(source.draw() for source in self._sources[1:])], [part.bounds() for part in system.inflows]
+        self._limits = np.hstack([limits, *ends, *(law.limits for law, _ in system.laws), np.ones((2, 1))])
+        u = [np.zeros((len(law.limits[0]), 1)) for law, _ in system.laws]
+        self._hold([*known, *u])
+        for i, (law, argument) in enumerate(system.switches[:-1]):
+            u[i] = self._apply(law, argument, self._gates[i])
+        on_known = ~self.adversary.aims[:, sum(map(len, known)) : -1].any(axis=1)
+        proved = self._bounds
+        self._hold([*known, *u])
+        self._bounds[on_known] = np.minimum(self._bounds, proved)[on_known]
+
+    def _hold(self, parts: list[Array]) -> None:
+        self._forms = np.vstack([widened(part, self.program.width) for part in (*parts, np.ones((1, 1)))])
+        self.overflowed |= not np.abs(self._forms).sum() < 1e150
+        self._bounds = self._enclosure(self.adversary.aims)
+
+    def _enclosure(self, rows: Array) -> Array:
+        """Bounds from the variables' own sets alone. They are exact until a switch has had two pieces."""
+        if self.overflowed:
+            return self._interval(rows)
+        forms = widened(rows @ self._forms, self.program.width)
+        bounds = forms[:, 0] + np.abs(forms[:, 1:]).sum(axis=1) - sum(source.saving(forms) for source in self._sources)
+        return np.minimum(bounds, self._interval(rows))
+
+    def _interval(self, rows: Array) -> Array:
+        """Bounds from the limits that clips impose. No rounding or allowance ever takes a clipped input past these."""
+        return (rows * np.where(rows == 0, 0.0, np.where(rows > 0, self._limits[1], self._limits[0]))).sum(axis=1)
+
+    def _apply(self, switch: Switch, rows: Array, gates: Indices) -> Array:
+        """The forms of a switch's value, at the argument `rows` ζ."""
+        if self.overflowed:
+            return np.zeros((len(switch.limits[0]), 1))
+        axes = np.vstack([rows, -rows])
+        box, inside = self._enclosure(axes), rows @ self._one_run
+        hull = Hull.of(box, switch.gates, self.enclosed(gates))
+        pieces = switch.pieces(hull.meets, inside)
+        if (pieces is None or len(pieces) > 1) and self._worth_solving:
+            self._tighten_gates(gates)
+            box = np.minimum(box, [self.program.relaxed(form) for form in axes @ self._forms])
+            hull = Hull.of(box, switch.gates, self.enclosed(gates))
+            pieces = switch.pieces(hull.meets, inside)
+        if not pieces:
+            self.overflowed = not np.isfinite(switch.limits).all()
+            return np.zeros((len(switch.limits[0]), 1)) if self.overflowed else boxed(self.program, *switch.limits)
+        argument = rows @ self._forms
+        if len(pieces) == 1:
+            return pieces[0].F @ argument + np.outer(pieces[0].g, np.eye(1, argument.shape[1]))
+        value, choices = encode(self.program, argument, pieces, hull, refine=self.program.width <= _WIDEST)
+        if switch is self.system.plant:
+            self._guards += [
+                (choice, _inner_guards(piece, argument, hull)) for piece, choice in zip(pieces, choices, strict=True)
+            ]
+        return value
+
+    def _tighten_gates(self, gates: Indices) -> None:
+        """Each bound also joins the program as a row, which carries it to all later steps."""
+        for row, opposite in zip(gates, np.roll(gates, len(gates) // 2), strict=True):
+            aim = self.adversary.aim[row]
+            key = self.step, self.adversary.aims[aim].tobytes()
+            if key not in self._memo:
+                self.tighten(row, self._gating, gap=_GATE_GAP * (self.reached(row) + self.reached(opposite)))
+            self._bounds[aim] = self._memo.setdefault(key, self._bounds[aim])
+        cuts = self._rows[gates] @ self._forms
+        cuts[:, 0] -= self.enclosed(gates)
+        self.program.require(cuts)
+
+    def _replay(self, form: Array, point: Array) -> None:
+        """Give the adversary the run of a solution, and the best one that keeps clear of its modes' boundaries."""
+        points = [point]
+        if self._guards:
+            guards = [widened(forms, len(form)) for choice, forms in self._guards if point[choice - 1] > 0.5]
+            points.append(self.program.moved(form, point, np.vstack(guards)))
+        picks = [[source.picks(found) for source in self._sources] for found in points if found is not None]
+        z0 = [np.append(start, self.adversary.memory) for start, _, _ in picks]
+        self.adversary.add(Runs(np.array(z0), np.array([np.hstack(w) for _, *w in picks])))
+
+    def _require_covered(self) -> None:
+        """Prove that no run is deeper in a gap between the plant's regions than rounding could put it."""
+        program, plant = self.program, self.system.plant
+        for H, f in plant.gaps:
+            rows = np.column_stack([widened(H, len(self._forms) - 1), -f])
+            if self._enclosure(-rows).min() <= SEAM:
+                continue
+            # A new variable, times `reach`, is at most the depth. Its range is such that its rows exclude no run.
+            reach = np.abs(rows @ self._forms).sum(axis=1).max()
+            column = program.variables(1)[0]
+            depth = reach * np.eye(1, program.width, column)[0]
+            program.require(widened(rows @ self._forms, program.width) + depth)
+            answer = program.exact(depth, self._gating.each * 5, enough=SEAM, gap=_GATE_GAP * 1e-3 * reach)
+            if answer.bound <= SEAM:
+                continue
+            if answer.point is not None:
+                start, *w = (source.picks(answer.point) for source in self._sources)
+                run = Runs(np.append(start, self.adversary.memory)[None], np.hstack(w)[None])
+                plant.require_covered(self.adversary.simulate(run)[0][-1, :, : len(plant.scale)], self.step)
+            raise Undecidable(
+                f"At step {self.step} the tube may reach a gap between the regions of the modes. Extend the regions."
+            )
+
+
+def _inner_guards(piece: Piece, argument: Array, hull: Hull) -> Array:
+    forms = piece.H @ argument
+    forms[:, 0] += _DEPTH * np.abs(piece.H) @ hull.radius - piece.f
+    return forms
