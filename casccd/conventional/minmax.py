@@ -25,6 +25,7 @@ _WORSE = 1e-4
 _NEW, _REVISITED = 2, 3
 
 
+@np.errstate(all="ignore")
 def minmax_design(
     problem: Problem,
     x0: ArrayLike | None = None,

@@ -22,6 +22,7 @@ _FORMS = ("feedback", "simultaneous")
 _ROUNDS = 60
 
 
+@np.errstate(all="ignore")
 def nominal_design(
     problem: Problem,
     scenarios: Scenario | Sequence[Scenario] | None = None,

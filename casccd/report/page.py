@@ -26,7 +26,7 @@ from casccd.report.gallery import Gallery, disturbance_panels, response_panels, 
 from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import quantities_of
 from casccd.report.views import by_interest, default_plane
-from casccd.studies.comparison import METHODS, Comparison, Entry
+from casccd.studies.entries import METHODS, Comparison, Entry
 
 Result = Solution | Comparison | Mapping[str, Any] | None
 

@@ -1,0 +1,100 @@
+"""What `compare` returns, and how it is shown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from casccd.certify.certificate import Certificate, Verdict
+from casccd.certify.display import SCREEN_ROWS, VERDICT_TONES, entries, number, share
+from casccd.certify.tables import Block, Cell, Displayed, Marked, Table
+from casccd.conventional.scenarios import Scenario
+from casccd.modeling.parameters import Design
+from casccd.modeling.problem import Problem
+from casccd.optimize.solution import Solution
+
+METHODS = {
+    "nominal": "Plant and controller are chosen for the scenarios alone.",
+    "simultaneous": "The plant is chosen with open-loop inputs on the scenarios, and an LQR gain then closes the loop.",
+    "min-max": "Plant and controller are chosen for the worst disturbances from one initial state.",
+    "linearised": "The set-based design of the model's linearisation, checked on the model itself.",
+    "set-based": "Plant and controller are chosen for every state in R(0) and every disturbance.",
+    "baseline": "The set-based problem, solved by SQP with finite differences.",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Entry:
+    """One method's design and the checker's certificate for it.
+
+    If the method failed, `message` says why and there is neither. `seconds` includes the check. The set-based method
+    and the baseline keep their whole `solution`.
+    """
+
+    method: str
+    design: Design | None = None
+    certificate: Certificate | None = None
+    message: str = ""
+    seconds: float = 0.0
+    solution: Solution | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Displayed):
+    """`entries` maps each method's name to its `Entry`. The conventional designs were made for `scenarios`."""
+
+    entries: Mapping[str, Entry]
+    scenarios: tuple[Scenario, ...]
+    _problem: Problem = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        verdicts = (f"{name} {_verdict(entry).text}" for name, entry in self.entries.items())
+        return f"<Comparison: {', '.join(verdicts)}>"
+
+    def _blocks(self) -> list[Block]:
+        remarks = [[name, _remark(entry)] for name, entry in self.entries.items()]
+        return [Table("Methods", ("", ""), remarks), *self._overview()[::-1]]
+
+    def _overview(self) -> list[Block]:
+        rows = [
+            [name, _verdict(entry), *_findings(entry.certificate), f"{entry.seconds:.1f} s"]
+            for name, entry in self.entries.items()
+        ]
+        note = "Each cost is that of the design's tube. Only a safe design's cost is a fair figure."
+        columns = ("method", "verdict", "cost", "tightest limit", "margin", "time")
+        table = Table("Verdicts", columns, rows, numeric=[2, 4, 5], note=note).compact()
+        designs = self._designs()
+        return [table, designs] if len(designs.columns) > 1 else [table]
+
+    def _designs(self) -> Table:
+        """The variables that fit on a line. The report has the others."""
+        variables, found = self._problem._loop.design, {n: e.design for n, e in self.entries.items() if e.design}
+        shown, room = [], SCREEN_ROWS - 4
+        for variable in variables:
+            if variable.lower.size <= room:
+                shown.append(variable)
+                room -= variable.lower.size
+        columns = ["method", *(f"{each.name} ({each.unit})" if each.unit else each.name for each in shown)]
+        rows = [[name, *(entries(design[each.name], 5) for each in shown)] for name, design in found.items()]
+        note = f"{len(variables) - len(shown)} more not shown." if len(shown) < len(variables) else ""
+        scalars = [1 + i for i, each in enumerate(shown) if not each.shape]
+        return Table("Designs", columns, rows, numeric=scalars, note=note).compact()
+
+
+def _verdict(entry: Entry) -> Marked:
+    if entry.certificate is None:
+        return Marked("failed", "doubtful")
+    return Marked(entry.certificate.verdict, VERDICT_TONES[entry.certificate.verdict])
+
+
+def _findings(certificate: Certificate | None) -> list[Cell]:
+    """The cost, and the limit with the least room. For an unsafe design, the one that its counterexample breaks."""
+    if certificate is None:
+        return ["", "", ""]
+    run = certificate.counterexample
+    room = run.violation if run else min(certificate.margins, key=share, default=None)
+    return [number(certificate.cost), *(("", "") if room is None else (room.name, number(room.margin, room.unit, 3)))]
+
+
+def _remark(entry: Entry) -> str:
+    if entry.certificate is None or (entry.solution and entry.certificate.verdict is not Verdict.SAFE):
+        return entry.message
+    return f"{entry.message} The checker: {entry.certificate.reason}"
