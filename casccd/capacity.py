@@ -11,6 +11,7 @@ MAX_VERTICES = 100_000
 MAX_TUBE_VALUES = 200_000_000  # Steps × directions: 1.6 GB of bounds.
 MAX_SEARCH_TERMS = 20_000_000  # Steps × directions × generators; the search keeps some twenty arrays of this size.
 MAX_RECORDING_STEPS = 10_000_000  # Rows of one simulated run.
+MAX_SWEEP_POINTS = 100_000
 MAX_FILE_BYTES = 100_000_000
 
 

@@ -19,11 +19,12 @@ from casccd.cli.models import models, new
 from casccd.cli.options import Exit
 from casccd.cli.simulate import simulate
 from casccd.cli.solve import solve
+from casccd.cli.sweep import sweep
 from casccd.cli.terminal import note, show_json
 from casccd.cli.verify import verify
 from casccd.errors import CasccdError
 
-COMMANDS: list[Callable[..., None]] = [solve, verify, simulate, compare, export, models, new]
+COMMANDS: list[Callable[..., None]] = [solve, verify, simulate, compare, sweep, export, models, new]
 _ALLOCATIONS_PER_COLLECTION = 100_000
 
 
@@ -52,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         message, code = _ending(error)
         note(f"Error: {message}" if code == Exit.BAD_INPUT else message)
         if "--json" in arguments:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(CasccdError):
                 show_json({"error": message})
     sys.exit(int(code or 0))
 

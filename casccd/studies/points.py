@@ -1,0 +1,135 @@
+"""One point of a sweep: solving it, saving it, and telling whether a saved one still holds."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casccd
+from casccd.errors import CasccdError
+from casccd.io.fingerprint import fingerprint
+from casccd.io.results import load_result, result_document
+from casccd.io.strict_json import dumps, plain
+from casccd.io.typed_json import read_object
+from casccd.modeling.problem import Problem, require_problem
+from casccd.optimize.solution import Solution, Status
+from casccd.optimize.solver import solve
+
+FAILED = "failed"
+# Of a file's name, this much spells out the knobs. A digest of all of them follows.
+_READABLE = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One combination of knobs.
+
+    Attributes
+    ----------
+    knobs
+        The values of the knobs that are swept.
+    status, message
+        Those of the `solution`, or "failed" and the cause if there is none.
+    file
+        Where it is saved, in the format of `result.json`.
+    reused
+        Whether it was read from an earlier run.
+    """
+
+    knobs: Mapping[str, Any]
+    status: str
+    message: str
+    solution: Solution | None = None
+    file: Path | None = None
+    reused: bool = False
+
+    @property
+    def cost(self) -> float | None:
+        """None unless the point is solved."""
+        return self.solution.cost if self.solution is not None and self.status == Status.SOLVED else None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """`unbuilt` marks a model that gave no problem."""
+
+    message: str
+    unbuilt: bool = False
+
+
+@dataclass(frozen=True)
+class Solved:
+    solution: Solution
+    document: str
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs. It is called there, so that a model that crashes takes only the worker with it."""
+
+    name: str
+    model: Callable[..., Problem] | Problem
+    knobs: Mapping[str, Any]
+    starts: int
+    seed: int
+    time_limit: float | None
+
+    def __call__(self) -> Solved | Failure:
+        problem = self.build()
+        if isinstance(problem, Failure):
+            return problem
+        try:
+            solution = solve(problem, starts=self.starts, seed=self.seed, time_limit=self.time_limit, executor=_Here())
+            document = result_document(problem, solution, self.name, self.knobs) | {"search": self._search(problem)}
+        except Exception as error:
+            return Failure(described(error))
+        return Solved(solution, dumps(document))
+
+    def build(self) -> Problem | Failure:
+        try:
+            problem = self.model if isinstance(self.model, Problem) else self.model(**self.knobs)
+            require_problem(problem)
+        except (Exception, SystemExit) as error:
+            return Failure(described(error), unbuilt=True)
+        return problem
+
+    def file_in(self, folder: Path) -> Path:
+        knobs = {
+            name: int(v) if isinstance(v, float) and v.is_integer() else v for name, v in plain(self.knobs).items()
+        }
+        digest = hashlib.sha256(json.dumps(knobs, sort_keys=True).encode()).hexdigest()
+        readable = "_".join(f"{name}={knobs[name]}" for name in sorted(knobs))
+        return folder / f"{re.sub('[^A-Za-z0-9_=.+-]', '', readable)[:_READABLE]}_{digest[:10]}.json"
+
+    def saved(self, file: Path) -> Solution | None:
+        """The solution in `file`, if it is whole, ran to its end, and is what this job would find today."""
+        try:
+            document, solution = read_object(file), load_result(file)
+        except CasccdError:
+            return None
+        if solution.status is Status.STOPPED or isinstance(problem := self.build(), Failure):
+            return None
+        same = document.get("fingerprint") == fingerprint(problem) and document.get("search") == self._search(problem)
+        return solution if same else None
+
+    def _search(self, problem: Problem) -> dict[str, Any]:
+        """What decides a result, besides the problem."""
+        guesses = {v.name: v.guess for v in problem._loop.design if v.guess is not None}
+        return plain({"starts": self.starts, "seed": self.seed, "guesses": guesses, "casccd": casccd.__version__})
+
+
+class _Here(Executor):
+    """Runs each start where the point runs: the sweep has filled the cores already."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(function(*arguments, **keywords))
+        return future
+
+
+def described(error: BaseException) -> str:
+    return str(error) if isinstance(error, CasccdError) else f"{type(error).__name__}: {error}"
