@@ -21,6 +21,14 @@ def linearised(problem: Problem) -> Problem:
     return dataclasses.replace(problem, plant=_plant(problem._loop), controller=_controller(problem))
 
 
+def is_linear(problem: Problem) -> bool:
+    """Whether a NonlinearPlant is linear after all, under a linear controller. Its linearisation is then itself."""
+    loop = problem._loop
+    if not isinstance(loop.plant, NonlinearPlant) or isinstance(problem.controller, NonlinearFeedback):
+        return False
+    return ca.is_linear(loop.plant.f(loop.x, loop.u, loop.v), ca.vertcat(loop.x, loop.u, loop.v))
+
+
 def centre(given: ConvexSet) -> ca.SX:
     """A point in the middle of a bounded set, as an expression in the design."""
     if isinstance(given, Box):

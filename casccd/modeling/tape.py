@@ -1,6 +1,7 @@
 """An expression as a list of elementary operations, which is what every enclosure walks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -49,6 +50,15 @@ class Tape:
 
     def is_coefficient(self, position: int) -> bool:
         return 0 <= position - self.variables < self.coefficients.shape[0]
+
+    def is_linear(self, operation: Operation) -> bool:
+        scales = operation.name == "multiply" and any(map(self.is_coefficient, operation.operands))
+        return scales or operation.name in ("add", "subtract")
+
+    @cached_property
+    def curved(self) -> int:
+        """The number of operations that are not linear."""
+        return sum(not self.is_linear(operation) for operation in self.operations)
 
 
 def record(expression: ca.SX, variables: ca.SX, what: str = "The model") -> Tape:

@@ -45,14 +45,13 @@ class Adversary:
     """Climbs `columns`, which are rows over the signals and then the cost's quantities.
 
     `reached` holds the most that each column took in each step of any run so far, and `at_samples` the same at the
-    samples alone. `parts` is the number of values that v takes in each step.
+    samples alone. `parts` is the number of values that v takes in each step; None asks for enough to stand for any
+    signal.
     """
 
-    def __init__(
-        self, runs: Runs, instance: Instance, columns: Array, steps: int, *, between_samples: bool, parts: int = 0
-    ) -> None:
+    def __init__(self, runs: Runs, instance: Instance, columns: Array, steps: int, parts: int | None) -> None:
         loop, substeps = runs.loop, _FINER * enough_substeps(runs.loop, instance.design)
-        self.parts = parts or (max(substeps, _FEWEST_PARTS) if between_samples else 1)
+        self.parts = parts or max(substeps, _FEWEST_PARTS)
         self.steps, self._loop, self._instance, self._columns = steps, loop, instance, columns
         self._graph, self._random = runs.graph(steps, self.parts, substeps), np.random.default_rng(0)
         x0, v, noise = np.split(runs.centre(instance.design)[0], np.cumsum([loop.x.shape[0], loop.v.shape[0]]))
@@ -85,6 +84,10 @@ class Adversary:
         """The run from (x(0), parameters) = `point`, with the disturbances at their centres."""
         x0, parameters = np.split(point, [self._loop.x.shape[0]])
         return WorstCase(parameters, x0, self.centre.w)
+
+    def visit(self, case: WorstCase) -> None:
+        """Count this run among those found."""
+        self._run(case)
 
     def best(self, column: int, step: int) -> WorstCase:
         return self._best[step, column]

@@ -12,9 +12,11 @@ from casccd.certify.instance import Instance, Undecidable
 from casccd.certify.linear.outlook import Watch
 from casccd.certify.motion import Stepper
 from casccd.certify.nonlinear.adversary import Runs
+from casccd.certify.nonlinear.columns import table_cost, watched_columns
+from casccd.certify.nonlinear.contest import Contest
 from casccd.certify.nonlinear.enclosure import Detail, Enclosure, Model, Programs
 from casccd.certify.nonlinear.stepper import nonlinear_stepper
-from casccd.certify.nonlinear.trial import PROOF_WORK, Trial, table_cost, watched_columns
+from casccd.certify.nonlinear.trial import Trial
 from casccd.compiled import Compiled
 from casccd.modeling.problem import Problem
 from casccd.modeling.stepping import enough_substeps, plant_dynamics
@@ -30,25 +32,24 @@ class NonlinearChecker(Checker):
     def certify(self, design: Array) -> Certificate:
         return self.trial(design).certificate
 
-    def trial(self, design: Array, budget: float = PROOF_WORK) -> Trial:
-        """The latest trial with the full budget is remembered, since a tube is drawn from its pieces."""
-        if design.tobytes() in self._trials:
-            return self._trials[design.tobytes()]
+    def trial(self, design: Array) -> Trial:
+        """The latest one is remembered, since a tube is drawn from its pieces."""
+        if design.tobytes() not in self._trials:
+            self._trials, self._boxes = {design.tobytes(): Trial(self.contest(design))}, {}
+        return self._trials[design.tobytes()]
 
+    def contest(self, design: Array) -> Contest:
         def replay(case: WorstCase, rows: int, parts: int) -> Trajectory:
             assert case.x0 is not None and case.w is not None
             v, noise = np.split(case.w, [parts * self.loop.v.shape[0]], axis=1)
             v = v.reshape(len(v) * parts, self.loop.v.shape[0])[:rows]
             return self.replay(self.instance(design, case.parameters), case.x0, v, noise[: -(-rows // parts)], parts)
 
-        trial = Trial(self.problem, self.model(design), self.runs, replay, budget)
-        if budget == PROOF_WORK:
-            self._trials, self._boxes = {design.tobytes(): trial}, {}
-        return trial
+        return Contest(self.problem, self.model(design), self.runs, replay)
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:
         try:
-            cover = self.trial(design).cover
+            cover = self.trial(design).contest.cover
         except Undecidable:
             return np.full((steps + 1, len(directions)), np.inf)
         signals, quantities = len(self.loop.names), self.loop.cost.rows.shape[0]

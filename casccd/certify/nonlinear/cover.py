@@ -1,7 +1,7 @@
 """Pieces that cover R(0) and the uncertain parameters, each with its own enclosure."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,15 +91,18 @@ class Cover:
             leaves, self.detail = self._improved(leaves, self.enclose([leaves[0].piece])), detail
         self.leaves = self._improved(leaves, self.enclose([leaf.piece for leaf in leaves]))
 
-    def tails(self, affordable: Callable[[], bool]) -> Array:
-        """For each leaf, bounds on all steps from the last of the table on. They are infinite where none is proved."""
-        bounds = np.full((len(self.leaves), len(self._lasting)), np.inf)
-        done = 0
+    def tails(self, most: Array) -> Array:
+        """For each leaf, bounds under `most` on the first columns, for all steps from the last of the table on.
+
+        They are infinite for a leaf that has none, and for the batches after it, which are not tried.
+        """
+        bounds, done = np.full((len(self.leaves), len(most)), np.inf), 0
         for batch in self._batches([leaf.piece for leaf in self.leaves]):
             run = Enclosure(self.model, batch, self._watch.basis, self.detail)
-            bounds[done : done + len(batch)] = self._watch.values(settled_bounds(run, self.steps))
+            found = self._watch.values(settled_bounds(run, self.steps))[:, : len(most)]
+            bounds[done : done + len(batch)] = np.where(found <= most, found, np.inf)
             self.work, done = self.work + run.ledger.work, done + len(batch)
-            if not (np.isfinite(bounds[:done]).all() and affordable()):
+            if not np.isfinite(bounds[:done]).all():
                 break
         return bounds
 

@@ -79,12 +79,13 @@ class Program:
 
     def __init__(self, tape: Tape, coefficients: Array) -> None:
         self.nodes: list[_Node] = []
-        count = 1 + tape.variables + sum(not _is_linear(tape, *operation) for operation in tape.operations)
+        count = 1 + tape.variables + tape.curved
         weights = [np.eye(1, count, 1 + i)[0] for i in range(tape.variables)]
         weights += [value * np.eye(1, count)[0] for value in coefficients]
-        for name, positions in tape.operations:
+        for operation in tape.operations:
+            name, positions = operation
             first, last = weights[positions[0]], weights[positions[-1]]
-            if not _is_linear(tape, name, positions):
+            if not tape.is_linear(operation):
                 operands = [_Combination.of(weights[at]) for at in positions if not tape.is_coefficient(at)]
                 self.nodes.append(_Node(name, operands, last[0]))
                 weights.append(np.eye(1, count, tape.variables + len(self.nodes))[0])
@@ -130,7 +131,3 @@ class Program:
         ledger.operations += len(self.nodes) + 1
         ledger.work += (len(self.nodes) + 1) * (_OVERHEAD + pieces * width)
         return results
-
-
-def _is_linear(tape: Tape, name: Name, positions: tuple[int, ...]) -> bool:
-    return name in ("add", "subtract") or (name == "multiply" and any(map(tape.is_coefficient, positions)))

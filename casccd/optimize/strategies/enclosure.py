@@ -1,0 +1,94 @@
+"""The search for a nonlinear loop: against its worst runs, and on a zonotope enclosure where those fall short."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.errors import ModelError
+from casccd.modeling.linearisation import is_linear, linearised
+from casccd.modeling.worst_case import WorstCase
+from casccd.optimize.monitor import Stopped
+from casccd.optimize.search import Search
+from casccd.optimize.setting import Setting
+from casccd.optimize.stages import BIASES
+from casccd.optimize.strategies.rounds import first_lookahead, run_rounds, search_linear, with_ipopt
+from casccd.optimize.strategies.trajectories import search_trajectories
+from casccd.symbolic.nonlinear.plan import Plan
+from casccd.symbolic.nonlinear.zonotopes import zonotope_tube
+from casccd.symbolic.tube import SmoothTube
+
+# The enclosure is searched unless a design is certified within this share of the cost over the worst runs.
+_CLOSE = 0.15
+# Where the enclosure overflows at the start, its remainders are scaled by these in turn before they are taken whole.
+_SHARES = (0.3, 0.6, 0.8)
+# An enclosure this many times over a limit has as good as overflowed.
+_WILD = 10.0
+
+
+class _TooLarge(Exception):
+    """The enclosure's graph does not fit."""
+
+
+def search_nonlinear(search: Search, start: Array) -> None:
+    """Limits that the worst runs cannot meet are beyond any enclosure too."""
+    if is_linear(search.problem):
+        inner = _linear_search(search, start)
+        search.last_tube = inner.last_tube
+        search.best = min(filter(None, (search.best, inner.best)), key=lambda candidate: candidate.rank, default=None)
+        return
+    floor = search_trajectories(search, _linear_optimum(search, start))
+    if floor == np.inf:
+        floor = search_trajectories(search, start)
+    best = search.best
+    if floor < np.inf and not (best and best.met and best.certificate.cost <= floor + _CLOSE * abs(floor)):
+        search_enclosure(search, start)
+
+
+def search_enclosure(search: Search, start: Array) -> None:
+    """IPOPT's stages on the zonotope enclosure alone. It does nothing for a loop that has no such graph."""
+    tubes: dict[tuple[int, float], SmoothTube] = {}
+
+    def build(steps: int, _: Sequence[WorstCase] = (), share: float = 1.0) -> SmoothTube:
+        if (steps, share) not in tubes:
+            if (tube := zonotope_tube(Plan(search.problem, search.scales, steps, start), start, share)) is None:
+                raise _TooLarge
+            tubes[steps, share] = tube
+        return tubes[steps, share]
+
+    steps = first_lookahead(search.problem)
+    try:
+        if _is_wild(search, build(steps), start):
+            start = _linear_optimum(search, start)
+        for share in _SHARES:
+            if _is_wild(search, build(steps), start):
+                start = search.descend(build(steps, share=share), start, biases=BIASES[:2]).design
+        run_rounds(search, start, with_ipopt(search, build))
+    except _TooLarge:
+        return
+
+
+def _is_wild(search: Search, tube: SmoothTube, design: Array) -> bool:
+    (cost, values), faces = tube.values(design, BIASES[0]), tube.rows.face
+    excess = (values + search.setting.terms.values(design)[1:][faces]) / search.scales.faces[faces]
+    return not (np.isfinite(cost) and excess.max(initial=0.0) < _WILD)
+
+
+def _linear_optimum(search: Search, start: Array) -> Array:
+    """Where the linearised problem's search ends, from `start`. It stays there if there is no linearisation."""
+    try:
+        best = _linear_search(search, start).best
+    except ModelError:
+        return start
+    return start if best is None else np.clip(best.design, *search.setting.space.bounds)
+
+
+def _linear_search(search: Search, start: Array) -> Search:
+    inner = Search(Setting(linearised(search.problem)), search.monitor)
+    try:
+        search_linear(inner, start)
+    except Stopped:
+        if inner.best is not None:
+            search.offer(inner.best.design)
+        raise
+    return inner

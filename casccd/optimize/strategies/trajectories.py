@@ -1,0 +1,77 @@
+"""A search against a nonlinear loop's worst runs, tightened only as far as the checker's enclosure needs."""
+
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.certify.instance import Undecidable
+from casccd.certify.nonlinear.checker import NonlinearChecker
+from casccd.optimize.descent import Descent
+from casccd.optimize.search import Search
+from casccd.optimize.stages import BIASES
+from casccd.optimize.strategies.rounds import first_lookahead
+from casccd.optimize.strategies.worst_runs import WorstRuns
+from casccd.symbolic.nonlinear.plan import Plan
+
+# Descents for one tightening, and tightenings, at the most.
+_DESCENTS, _TIGHTENINGS = 8, 8
+# The work that the checker is given to show how closely it can follow. The proof itself may take many times as much.
+_REHEARSAL = 2.5e7
+# A tightening is this many times the gap that the checker left.
+_SPARE = 1.1
+# The gap shrinks as a design is tightened, so a large one is closed in steps of at most this share of the limit.
+_STRIDE = 0.06
+# Tightening is taken back only where that promises this share of the cost.
+_WORTH = 0.015
+_MOST_LOOKAHEAD = 2_000
+
+
+def search_trajectories(search: Search, start: Array) -> float:
+    """Offer what is found. Give the cost over the worst runs with no tightening, or infinity if they break a limit."""
+    checker, steps = search.checker, first_lookahead(search.problem)
+    assert isinstance(checker, NonlinearChecker)
+    runs = WorstRuns(checker, Plan(search.problem, search.scales, steps, start))
+    tightening, design, floor = np.zeros(len(search.setting.limit_scales)), start, np.inf
+    try:
+        for _ in range(_TIGHTENINGS):
+            latest = _descend(search, runs, design, tightening, BIASES[1:3] if floor == np.inf else BIASES[2:3])
+            if not latest.feasible:
+                search.offer(latest)
+                break
+            design, floor = latest.design, min(floor, latest.cost)
+            search.monitor.check()
+            excess = _rehearse(search, checker, design, steps)
+            if excess.max() > 0:
+                gap = np.minimum(_SPARE * (excess - latest.excess), tightening + _STRIDE * (1 + tightening / _STRIDE))
+                tightening = np.where(
+                    excess > 0, np.maximum(gap, tightening + 0.1 * np.minimum(excess, _STRIDE)), tightening
+                )
+            elif search.offer(latest).met or steps == search.problem._steps or 2 * steps > _MOST_LOOKAHEAD:
+                break
+            else:
+                runs = WorstRuns(checker, Plan(search.problem, search.scales, steps := 2 * steps, design))
+        else:
+            search.offer(latest)
+    except Undecidable:
+        search.offer(design)
+    return floor
+
+
+def _descend(search: Search, runs: WorstRuns, design: Array, tightening: Array, biases: tuple[float, ...]) -> Descent:
+    """Descend and hunt in turn, until the runs miss nothing."""
+    runs.hunt(design, tightening)
+    for _ in range(_DESCENTS):
+        latest = search.descend(runs.tube(), design, biases=biases, tightening=tightening)
+        design = latest.design
+        if not (latest.feasible and runs.hunt(design, tightening)):
+            break
+    return latest
+
+
+def _rehearse(search: Search, checker: NonlinearChecker, design: Array, steps: int) -> Array:
+    """How far the checker's enclosure is over each limit after a little work, as a share of that limit."""
+    contest, scales = checker.contest(design), search.setting.limit_scales
+    if steps > search.problem._steps:
+        contest.cover.redo(steps)
+    returns = contest.returns() if search.problem.invariance == "return" else np.inf
+    excess = contest.press(np.minimum(contest.limits(), returns), _REHEARSAL)
+    return np.pad(excess, (0, len(scales) - len(excess)), constant_values=-np.inf) / scales
