@@ -27,9 +27,9 @@ def export(
     """
     with stdout_reserved(as_json), status_line("Exporting"):
         import casccd
-        from casccd.cli.inputs import designed
+        from casccd.cli.inputs import read_given
 
-        given = designed(model, settings, design)
+        given = read_given(model, settings, design)
         written = casccd.export(given.problem, given.design, out or Path("out") / given.model.name)
         certificate = casccd.verify(given.problem, given.design)
     if certificate.verdict != "safe":

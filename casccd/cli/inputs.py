@@ -1,10 +1,12 @@
 """The model and the design that a command is given."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from casccd.cli.terminal import note
+from casccd.conventional.scenarios import Scenario, scenarios_for
 from casccd.errors import ModelError, listing
 from casccd.io.designs import read_design
 from casccd.io.models import Model, find_model
@@ -13,7 +15,7 @@ from casccd.modeling.problem import Problem
 
 
 @dataclass(frozen=True)
-class Designed:
+class Given:
     """`changed` is whether the design comes from a result for another problem."""
 
     model: Model
@@ -23,7 +25,7 @@ class Designed:
     changed: bool = False
 
 
-def designed(name: str, settings: list[str] | None, path: Path | None) -> Designed:
+def read_given(name: str, settings: list[str] | None, path: Path | None) -> Given:
     """A result of this model brings the knobs that were set for it, unless `settings` set them again."""
     model = find_model(name)
     knobs = model.knobs.parse(settings or [])
@@ -31,7 +33,7 @@ def designed(name: str, settings: list[str] | None, path: Path | None) -> Design
         problem = model.problem(**knobs)
         if variables := [variable.name for variable in problem._loop.design]:
             raise ModelError(f"{model.name} has design variables ({listing(variables)}). Give them with --design FILE.")
-        return Designed(model, knobs, problem, {})
+        return Given(model, knobs, problem, {})
     file = read_design(path)
     origin = file.origin
     kept = {
@@ -49,8 +51,14 @@ def designed(name: str, settings: list[str] | None, path: Path | None) -> Design
             f"Warning: the model has changed since {path} was written, so the certificate in it no longer applies."
             + then * (origin.knobs != knobs or origin.model not in ("", model.name))
         )
-    return Designed(model, knobs, problem, file.design(problem), changed)
+    return Given(model, knobs, problem, file.design(problem), changed)
 
 
-def _spelled(knobs: Any) -> str:
+def scenarios_of(model: Model, problem: Problem) -> list[Scenario] | None:
+    """The runs that the model wants in its report. A fault in them should not wait for the end of a solve."""
+    given = model.optional("scenarios", problem)
+    return None if given is None else scenarios_for(problem, given)
+
+
+def _spelled(knobs: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in knobs.items())

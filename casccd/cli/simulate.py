@@ -43,13 +43,13 @@ def simulate(
         import numpy as np
 
         import casccd
-        from casccd.cli.inputs import designed
+        from casccd.cli.inputs import read_given
         from casccd.io.atomic import prepare_folder, write_atomic
         from casccd.io.results import trajectory_document
         from casccd.io.runs import region_at, trajectory_csv
         from casccd.io.signals import read_recording
 
-        given = designed(model, settings, design)
+        given = read_given(model, settings, design)
         problem, uncertain = given.problem, given.problem._loop.uncertain
         region, centre = region_at(problem, given.design)
         start = list(_assigned(x0, dict(zip(problem.plant.states, centre, strict=True)), "--x0").values())

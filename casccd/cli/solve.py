@@ -10,6 +10,7 @@ from casccd.cli.options import EXITS, AsJson, ModelName, Out, Rigorous, Seed, Se
 from casccd.cli.terminal import show, show_json, show_written, status_line, stdout_reserved
 
 if TYPE_CHECKING:
+    from casccd.modeling.parameters import Design
     from casccd.modeling.problem import Problem
     from casccd.optimize.solution import Progress, Solution
 
@@ -52,9 +53,10 @@ def solve(
             _require_rigorous(problem)
         folder = scenarios = None
         if out or not as_json:
+            from casccd.cli.inputs import scenarios_of
             from casccd.report.outputs import FILES
 
-            scenarios = found.optional("scenarios", problem)
+            scenarios = scenarios_of(found, problem)
             folder = prepare_folder(out or Path("out") / found.name, "result.json", *FILES)
 
         say("Building the search")
@@ -64,7 +66,8 @@ def solve(
         if rigorous and solution.certificate.verdict == "safe":
             say("Proving in ball arithmetic")
             solution = _proved_rigorously(problem, solution)
-        rounded = None
+        say("Rounding the design")
+        rounded = _rounded(problem, solution, rigorous) if solution.status == "solved" else None
         document = result_document(problem, solution, found.name, knobs, rounded)
         written = [write_atomic(folder / "result.json", dumps(document))] if folder else []
     if not as_json:
@@ -89,8 +92,10 @@ def _line(progress: "Progress") -> str:
 
 def _require_rigorous(problem: "Problem") -> None:
     """A refusal should come before the search, not after it."""
+    from casccd.certify.rigorous.scope import require_covered
     from casccd.extras import require_extra
 
+    require_covered(problem)
     require_extra("flint", "rigorous")
 
 
@@ -105,3 +110,14 @@ def _proved_rigorously(problem: "Problem", solution: "Solution") -> "Solution":
         return solution
     message = "The design meets every constraint in floating point, but ball arithmetic could not confirm that."
     return dataclasses.replace(solution, status=Status.STOPPED, message=message)
+
+
+def _rounded(problem: "Problem", solution: "Solution", rigorous: bool) -> "Design | None":
+    """The design in few digits, held to the same proof as the full one."""
+    from casccd.certify.conclusion import meets
+    from casccd.certify.rounding import round_design
+    from casccd.certify.verification import verify
+
+    chosen = problem._at_horizon(solution.certificate.horizon)
+    rounded = round_design(chosen, solution.design)
+    return None if not rounded or (rigorous and not meets(chosen, verify(chosen, rounded, rigorous=True))) else rounded

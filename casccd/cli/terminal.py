@@ -7,14 +7,18 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from casccd.errors import CasccdError
+
 
 def show(*renderables: Any) -> None:
     """Print results. Text stays text: it is never read as markup."""
     from rich.console import Console
 
     console = Console(markup=False, highlight=False, emoji=False)
-    for renderable in renderables:
-        console.print(renderable, soft_wrap=isinstance(renderable, str))
+    with console.capture() as captured:
+        for renderable in renderables:
+            console.print(renderable, soft_wrap=isinstance(renderable, str))
+    _write(captured.get())
 
 
 def show_written(paths: Sequence[Path]) -> None:
@@ -34,7 +38,18 @@ def show_json(document: Any) -> None:
     """Print strict JSON. Arrays and dataclasses are taken as they are."""
     from casccd.io.strict_json import dumps
 
-    sys.stdout.write(dumps(document))
+    _write(dumps(document))
+
+
+def _write(text: str) -> None:
+    """A reader that has left, as `head` does, changes neither the work that remains nor the exit code."""
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise CasccdError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
 @contextlib.contextmanager

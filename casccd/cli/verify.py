@@ -20,16 +20,16 @@ def verify(
     """Prove that a design keeps every limit, or find a run that breaks one."""
     with stdout_reserved(as_json), status_line("Checking"):
         import casccd
-        from casccd.cli.inputs import designed
+        from casccd.cli.inputs import read_given, scenarios_of
         from casccd.io.atomic import prepare_folder
         from casccd.io.results import certificate_document
 
-        given = designed(model, settings, design)
+        given = read_given(model, settings, design)
         problem, written = given.problem, []
         if out:
             from casccd.report.outputs import FILES, write_outputs
 
-            scenarios = given.model.optional("scenarios", problem)
+            scenarios = scenarios_of(given.model, problem)
             prepare_folder(out, *FILES)
         certificate = casccd.verify(problem, given.design, rigorous)
         if out:

@@ -11,7 +11,7 @@ from casccd.errors import CasccdError
 
 
 def _number(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d+)"
+    whole = rf"(?:\d++|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)"
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 
 
@@ -44,9 +44,8 @@ def read_numbers(
         mark, (row, name) = max(((m, at) for m, at in misfits.items() if at), key=lambda pair: pair[1][0])
         raise BadLine(lines[row], _fault(name, columns[name][row], mark))
     mark = fitting[0] if len(fitting) == 1 else _customary_mark(columns, lines, delimiter)
-    numbers = {
-        name: np.array([float(cell.translate(_AS_PYTHON[mark])) for cell in cells]) for name, cells in columns.items()
-    }
+    texts = {name: "\n".join(cells).translate(_AS_PYTHON[mark]) for name, cells in columns.items()}
+    numbers = {name: np.array(text.split("\n"), dtype=float) for name, text in texts.items()}
     for name, values in numbers.items():
         for row in np.flatnonzero(~np.isfinite(values)).tolist():
             raise BadLine(lines[row], f"{name!r} is {columns[name][row][:40]!r}, which is too large.")

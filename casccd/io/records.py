@@ -44,6 +44,8 @@ def restore(kind: Any, value: Any, where: str) -> Any:
         return _array(value, where)
     if kind is float:
         return _number(value, where)
+    if kind is int and type(value) is float and value.is_integer():  # Tools without integers write 20.0.
+        return int(value)
     if kind is Any:
         return NOT_FINITE.get(value, value) if isinstance(value, str) else value
     return _expect(kind, _WORDS[kind], value, where)

@@ -78,8 +78,8 @@ def load_result(path: PathLike, problem: Problem | None = None) -> Solution:
 def read_origin(document: Mapping[str, Any], path: Path) -> Origin:
     """The origin of a result in a format that this version reads."""
     version = document.get("format")
-    if type(version) is not int or version < 1:
-        raise CasccdError(f"{path} is not a result of casccd: its 'format' must be a whole number, at least 1.")
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
+        raise CasccdError(f"{path} is not a result of casccd: its 'format' must be a number, at least 1.")
     if version > FORMAT:
         raise CasccdError(
             f"{path} has format {version}, from a newer casccd. This one ({casccd.__version__}) reads up to format "

@@ -130,7 +130,7 @@ def _take_unit_row(sheet: Sheet, wanted: Sequence[str]) -> None:
         return
     del sheet.lines[0]
     for column, unit in zip(sheet.used, units, strict=True):
-        column.unit = unit or column.unit
+        column.unit = unit.strip("-") or column.unit
         del column.cells[0]
 
 

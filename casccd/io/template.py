@@ -60,3 +60,12 @@ def problem(travel: float = 0.03, force: float = 15.0) -> cc.Problem:
             control=0.05,
         ),
     )
+
+
+# `casccd compare` sets conventional designs beside this one. It makes up their runs and weights, unless you give them:
+#
+# def scenarios(problem):
+#     return [cc.Scenario(x0=[0.02, 0], disturbance=[3.0] * 25)]
+#
+# def weights(problem):
+#     return {"position": 1e4, "force": 0.01}

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -65,6 +66,30 @@ def test_solves_exit_code_follows_its_status(capfd, options, code, status):
 def test_starts_and_seed_reach_the_search(capfd):
     stats = run(capfd, "solve", "tank.py", "--json", "--starts", 2, "--seed", 7).json["stats"]
     assert (stats["starts"], stats["seed"]) == (2, 7)
+
+
+def test_the_rounded_design_verifies_as_it_is_shown(capfd):
+    result = run(capfd, "solve", "tank.py", "--set", "limit=0.33", "--json").json
+    assert result["rounded_design"]["gain"] in (-0.8, -0.82) and result["design"]["gain"] < -0.824
+    Path("rounded.json").write_text(json.dumps(result["rounded_design"]))
+    assert run(capfd, "verify", "tank.py", "--set", "limit=0.33", "--design", "rounded.json").code == 0
+
+
+def test_rigorous_reaches_the_certificate(capfd):
+    pytest.importorskip("flint")
+    solved = run(capfd, "solve", "tank.py", "--rigorous", "--json")
+    verified = run(capfd, "verify", "tank.py", "--design", "good.json", "--rigorous", "--json")
+    assert (solved.code, verified.code) == (0, 0)
+    assert solved.json["certificate"]["rigorous"] and verified.json["rigorous"]
+
+
+def test_what_rigorous_cannot_do_is_refused_before_the_solve(capfd, monkeypatch):
+    monkeypatch.setattr(cc, "solve", lambda *arguments, **options: pytest.fail("it solved"))
+    ran = run(capfd, "solve", "suspension", "--set", "between_samples=true", "--rigorous")
+    assert ran.code == 2 and "between_samples" in ran.err
+    monkeypatch.setitem(sys.modules, "flint", None)
+    ran = run(capfd, "solve", "tank.py", "--rigorous")
+    assert ran.code == 2 and 'pip install ".[rigorous]"' in ran.err
 
 
 def test_an_unusable_out_is_found_before_the_solve(capfd, monkeypatch):
@@ -169,6 +194,16 @@ def test_no_failure_reads_as_a_verdict(capfd, monkeypatch, failure):
     monkeypatch.setattr(cc, "verify", fail)
     ran = run(capfd, "verify", "tank.py", "--design", "good.json", "--json")
     assert ran.code == 3 and ran.json["error"]
+
+
+def test_a_closed_pipe_does_not_change_the_exit_code():
+    reader, writer = os.pipe()
+    os.close(reader)
+    ran = subprocess.run(
+        [sys.executable, "-m", "casccd", "models"], cwd=CHECKOUT, stdout=writer, stderr=subprocess.PIPE
+    )
+    os.close(writer)
+    assert (ran.returncode, ran.stderr) == (0, b"")
 
 
 def test_help_loads_no_numerical_library():

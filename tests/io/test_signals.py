@@ -57,6 +57,7 @@ FORMS = {
     "shouted units": "TIME [S],LOAD [N],FLOOR [M/S]\n" + BODY,
     "other units": "time [ms],load [kN],floor [mm s^-1]\n0,0.0015,1\n10,-0.00025,0\n20,0.002,-7.5\n",
     "row of units": "time,load,floor\nms,N,mm/s\n0,1.5,1\n10,-0.25,0\n20,2,-7.5\n",
+    "row of units with gaps": "time,load,floor\n[s],-,\n" + BODY,
     "no time": "load,floor\n1.5,0.001\n-0.25,0\n2,-0.0075",
     "more columns": ',time,load,floor,note\n0,0,1.5,0.001,"a, b\nc"\n1,0.01,-0.25,0\n2,0.02,2,-0.0075,,\n',
     "typography": CLEAN.replace("-", "−").replace("1.5", "+15E-1"),
