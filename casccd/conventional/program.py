@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Indices
 from casccd.conventional.runs import Aim, Case, Runs
 from casccd.optimize.monitor import Monitor
 from casccd.optimize.space import Space
@@ -54,7 +54,7 @@ class Program:
         self._known: tuple[object, Array] = None, np.zeros(0)
         self._constraints = len(loop.faces) + np.arange(len(loop.constraints))
 
-    def excess(self, design: Array, limits: Array, values: Array) -> Array:
+    def excess(self, design: Array, limits: Indices, values: Array) -> Array:
         """By what share of each limit its value H s passes it."""
         setting = self.runs.setting
         return (values + setting.terms.values(design)[1:][limits]) / setting.limit_scales[limits]
@@ -130,7 +130,7 @@ class Program:
         return Trial(design, float(rows[:groups].max()), float(rows[groups:].max(initial=-np.inf)))
 
     @property
-    def _limits(self) -> Array:
+    def _limits(self) -> Indices:
         return np.array([*(aim.limit for _, aim in self.limited), *self._constraints], dtype=int)
 
     def _rows(self, design: Array) -> Array:
@@ -145,7 +145,7 @@ class Program:
         cases = {*(case for group in self.costed for case in group), *(case for case, _ in self.limited)}
         outcomes = {case: runs.outcome(coefficients, case) for case in cases}
         costs = np.array([np.mean([min(outcomes[case][0], _HUGE) for case in group]) for group in self.costed])
-        values = [min(outcomes[case][1][aim.step, aim.limit], _HUGE) for case, aim in self.limited]
+        values = np.fmin([outcomes[case][1][aim.step, aim.limit] for case, aim in self.limited], _HUGE)
         excess = self.excess(design, self._limits, np.append(values, np.zeros(len(self._constraints))))
         return np.fmin(np.append(costs + runs.setting.terms.values(design)[0], excess), _HUGE)
 

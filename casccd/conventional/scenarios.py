@@ -67,10 +67,16 @@ def default_steps(problem: Problem) -> int:
     return _AUTO_STEPS if problem.horizon == "auto" else problem._steps
 
 
-def scenarios_for(problem: Problem, given: Scenario | Sequence[Scenario] | None, seed: int = 0) -> list[Scenario]:
-    """The given scenarios if they fit the plant, or else some made from the problem's sets."""
+def scenarios_for(
+    problem: Problem,
+    given: Scenario | Sequence[Scenario] | None,
+    seed: int = 0,
+    design: Mapping[str, Any] | None = None,
+) -> list[Scenario]:
+    """The given scenarios if they fit the plant, or else some made from the problem's sets, at `design` if given."""
     if given is None:
-        return _from_sets(problem, seed)
+        variables = problem._loop.design
+        return _from_sets(problem, seed, typical_values(variables) if design is None else variables.pack(design))
     scenarios = list(given) if isinstance(given, list | tuple) else [given]
     checked = [Scenario(*scenario._arrays(problem)) for scenario in scenarios if isinstance(scenario, Scenario)]
     if not checked or len(checked) < len(scenarios):
@@ -78,12 +84,10 @@ def scenarios_for(problem: Problem, given: Scenario | Sequence[Scenario] | None,
     return checked
 
 
-def _from_sets(problem: Problem, seed: int) -> list[Scenario]:
+def _from_sets(problem: Problem, seed: int, design: Array) -> list[Scenario]:
     """Runs from two pairs of opposite corners of R(0). Each disturbance lies between two random extreme points."""
     loop, random, steps = problem._loop, np.random.default_rng(seed), default_steps(problem)
-    region, disturbances = Evaluator(loop.design.symbols, [loop.region, loop.disturbance_set])(
-        typical_values(loop.design)
-    )
+    region, disturbances = Evaluator(loop.design.symbols, [loop.region, loop.disturbance_set])(design)
 
     def sequence() -> Array:
         ends = disturbances.support_point(random.standard_normal((2, steps, disturbances.dim)))

@@ -43,9 +43,9 @@ def draw_envelope(ax: Axes, problem: Problem, envelope: Envelope, run: Trajector
     if quantity.is_of_state(problem):
         ax.plot(time[[0, 0]], [lower[0], upper[0]], "_-", color="black", linewidth=2.2, zorder=5, label="R(0)")
     if run is not None:
-        _draw_run(ax, problem, quantity, run, view, color=RUN, label=_run_label(run))
+        _draw_run(ax, problem, quantity, run, view, color=RUN, zorder=5, label=_run_label(run))
         if run.violation is not None and run.violation.name == quantity.name:
-            ax.plot(run.violation.time, _drawable(np.array(run.violation.value), view), "o", color=RUN, zorder=6)
+            ax.plot(run.violation.time or 0.0, _drawable(np.array(run.violation.value), view), "o", color=RUN, zorder=6)
     _draw_time_axes(ax, problem, quantity, view)
     _remark(ax, np.column_stack([envelope.lower, envelope.upper]), [envelope], [view])
 
@@ -111,7 +111,7 @@ def _draw_run(ax: Axes, problem: Problem, quantity: Quantity, run: Trajectory, v
     time, values = quantity.along(problem, run)
     if _is_held(problem, quantity) and len(values) > 1:
         values[-1], style = values[-2], style | {"drawstyle": "steps-post"}
-    ax.plot(time, _drawable(values, view), **({"zorder": 5} | style))
+    ax.plot(time, _drawable(values, view), **style)
 
 
 def _draw_time_axes(ax: Axes, problem: Problem, quantity: Quantity, view: Span) -> None:
@@ -135,7 +135,7 @@ def _outline(ax: Axes, corners: Array, views: list[Span], **style: Any) -> None:
     """A set too small to see is drawn as a dot."""
     if len(corners):
         tiny = (np.ptp(corners, axis=0) < 0.005 * np.ptp(views, axis=1)).all()
-        ax.plot(*np.vstack([corners, corners[:1]]).T, **({"marker": "o" if tiny else "", "zorder": 3} | style))
+        ax.plot(*np.vstack([corners, corners[:1]]).T, marker="o" if tiny else "", **style)
 
 
 def _remark(ax: Axes, values: Array, sides: Iterable[Envelope], views: list[Span]) -> None:

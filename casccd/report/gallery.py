@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from casccd.certify.certificate import Certificate, Trajectory
+from casccd.certify.certificate import Certificate, Trajectory, Verdict
 from casccd.certify.tube import reach
 from casccd.errors import CasccdError
 from casccd.modeling.problem import Problem
@@ -16,12 +16,13 @@ from casccd.report.views import Envelope, Projection, Span, by_interest, common_
 # A tube is drawn up to its return or its counterexample, but no further than this many horizons.
 _MOST_HORIZONS = 4
 _MOST_DISTURBANCES = 4
+_LOOSER = "The bounds drawn here pass a limit because they are quicker and looser than those of the proof."
 
 
 class Gallery:
     """The tube of one design, on the two signals in `axes` and over time for up to `most` of them.
 
-    Where the design has no tube, there are no pictures and `trouble` says why.
+    Where the design has no tube, there are no pictures and `remark` says why.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Gallery:
         self.omitted = max(0, len(ranked) - most)
         self.envelopes: list[Envelope] = []
         self.projection: Projection | None = None
-        self.trouble = ""
+        self.remark = ""
         try:
             tube = reach(self.problem, design, _steps(certificate))
             names = dict.fromkeys([*(quantity.name for quantity in ranked[:most]), *(axes or ())])
@@ -48,7 +49,9 @@ class Gallery:
             self.envelopes = list(found.values())[:most]
             self.projection = axes and project(tube, found[axes[0]], found[axes[1]])
         except CasccdError as error:
-            self.trouble = f"The tube cannot be drawn. {error}"
+            self.remark = f"The tube cannot be drawn. {error}"
+        if certificate.verdict is Verdict.SAFE and any(envelope.passes_a_limit for envelope in self.envelopes):
+            self.remark = _LOOSER
 
     def tube(self, spans: tuple[Span, Span] | None = None) -> Picture | None:
         """The projection, or the first envelope of a plant with one state."""

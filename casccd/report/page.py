@@ -144,12 +144,15 @@ def page_of(
     if isinstance(result, Solution):
         entry = Entry(method="design", design=result.design, certificate=result.certificate, solution=result)
     elif isinstance(result, Mapping | None):
-        design = problem._loop.design.unpack(problem._loop.design.pack(result))
-        entry = Entry(method="design", design=design, certificate=certificate or verify(problem, design))
+        given = problem._loop.design.unpack(problem._loop.design.pack(result))
+        entry = Entry(method="design", design=given, certificate=certificate or verify(problem, given))
     else:
         raise ModelError(f"A report is on a Solution, a comparison or a design, not on a {type(result).__name__}.")
     assert entry.certificate is not None
-    return Page(problem, [entry], scenarios_for(problem._at_horizon(entry.certificate.horizon), scenarios)[0])
+    # A certificate without margins may be that of a design at which the sets are empty.
+    design = entry.design if entry.certificate.margins or entry.certificate.return_margins else None
+    chosen = scenarios_for(problem._at_horizon(entry.certificate.horizon), scenarios, design=design)
+    return Page(problem, [entry], chosen[0])
 
 
 def write_report(

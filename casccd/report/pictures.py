@@ -82,7 +82,8 @@ def tiled(pictures: Sequence[Picture]) -> Picture:
 
 def _axes(size: tuple[float, float], margins: tuple[float, float, float, float]) -> Axes:
     (width, height), (left, bottom, right, top) = size, margins
-    figure = Figure(figsize=size, dpi=_DPI, facecolor="white", layout="none")
+    figure = Figure(figsize=size, dpi=_DPI, facecolor="white")
+    figure.set_layout_engine("none")
     ax = figure.add_axes((left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height))
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=9)

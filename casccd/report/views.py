@@ -34,6 +34,13 @@ class Envelope:
     lower: Array
     upper: Array
 
+    @property
+    def passes_a_limit(self) -> bool:
+        """Visibly, and not at the first or the last sample, where an input's or a rate's limit may not bind."""
+        slack, inner = 1e-3 * np.ptp(self.span()), slice(1, -1)
+        over, under = self.upper[inner] > self.quantity.upper + slack, self.lower[inner] < self.quantity.lower - slack
+        return bool((over | under).any())
+
     def span(self, also: Array | Sequence[float] = ()) -> Span:
         """The range worth showing: the limits, and as much of the tube and of `also` as leaves them visible."""
         values = np.concatenate([self.lower, self.upper, also])

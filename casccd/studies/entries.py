@@ -58,9 +58,9 @@ class Comparison(Displayed):
             [name, _verdict(entry), *_findings(entry.certificate), f"{entry.seconds:.1f} s"]
             for name, entry in self.entries.items()
         ]
-        note = "Each cost is that of the design's tube. Only a safe design's cost is a fair figure."
-        columns = ("method", "verdict", "cost", "tightest limit", "margin", "time")
-        table = Table("Verdicts", columns, rows, numeric=[2, 4, 5], note=note).compact()
+        note = "Costs are those of the tubes. A broken limit or a late return is cheaper."
+        columns = ("method", "verdict", "cost", "tightest limit", "margin", "returns at", "time")
+        table = Table("Verdicts", columns, rows, numeric=[2, 4, 5, 6], note=note).compact()
         designs = self._designs()
         return [table, designs] if len(designs.columns) > 1 else [table]
 
@@ -86,12 +86,13 @@ def _verdict(entry: Entry) -> Marked:
 
 
 def _findings(certificate: Certificate | None) -> list[Cell]:
-    """The cost, and the limit with the least room. For an unsafe design, the one that its counterexample breaks."""
+    """The cost, the limit with the least room or that the counterexample breaks, and the step of the return."""
     if certificate is None:
-        return ["", "", ""]
+        return [""] * 4
     run = certificate.counterexample
     room = run.violation if run else min(certificate.margins, key=share, default=None)
-    return [number(certificate.cost), *(("", "") if room is None else (room.name, number(room.margin, room.unit, 3)))]
+    limit = ["", ""] if room is None else [room.name, number(room.margin, room.unit, 3)]
+    return [number(certificate.cost), *limit, f"{certificate.returns_at:,}" if certificate.proof == "return" else ""]
 
 
 def _remark(entry: Entry) -> str:
