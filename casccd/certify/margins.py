@@ -40,7 +40,7 @@ def worst_violation(loop: Loop, bounds: Array, signals: Array, substeps: int) ->
 
 def amount(value: float, unit: str = "", digits: int = 6) -> str:
     """'5,210 N'."""
-    return f"{value:,.{digits}g} {unit}".rstrip()
+    return f"{float(f'{value:.{digits}g}'):,.{max(digits, 9)}g} {unit}".rstrip()
 
 
 def excess_sentence(over: Margin, verb: str = "reaches") -> str:

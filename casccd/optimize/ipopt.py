@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import casadi as ca
@@ -45,25 +46,26 @@ def run_ipopt(nlp: Nlp, start: Iterate, lower: Array, upper: Array, options: Map
     x, none, one, g = dense(size), ca.Sparsity(0, 1), dense(1), dense(rows)
     triangle = np.tril_indices(size)
 
-    def function(
-        name: str, inputs: Mapping[str, Any], outputs: Mapping[str, Any], body: Callable[..., Sequence[Any]]
-    ) -> Any:
-        return _Function(name, inputs, outputs, body, errors)
+    function = partial(_Function, errors)
 
-    point = {"x": x, "p": none}
-    solver_outputs = {"x": x, "f": one, "g": g, "lam_x": x, "lam_g": g, "lam_p": none}
+    def gradient(x: Array, _: Array) -> Sequence[Any]:
+        return nlp.values(x)[0], nlp.slopes(x)[0]
+
+    def jacobian(x: Array, _: Array) -> Sequence[Any]:
+        return nlp.values(x)[1], nlp.slopes(x)[1].T.ravel()
+
+    def hessian(x: Array, _: Array, weight: Array, multipliers: Array) -> Sequence[Any]:
+        return [nlp.hessian(x, float(weight[0]), multipliers)[triangle]]
+
+    point, upper_half = {"x": x, "p": none}, ca.Sparsity.upper(size)
+    iterate = {"x": x, "f": one, "g": g, "lam_x": x, "lam_g": g, "lam_p": none}
     oracle = function("nlp", point, {"f": one, "g": g}, lambda x, _: nlp.values(x))
     functions = {
-        "grad_f": function("grad_f", point, {"f": one, "grad_f_x": x}, lambda x, _: (nlp.values(x)[0], nlp.slopes(x)[0])),
-        "jac_g": function(
-            "jac_g", point, {"g": g, "jac_g_x": dense(rows, size)}, lambda x, _: (nlp.values(x)[1], nlp.slopes(x)[1].T.ravel())
-        ),
-        "hess_lag": function(
-            "hess_lag", point | {"lam_f": one, "lam_g": g}, {"hess_gamma_x_x": ca.Sparsity.upper(size)},
-            lambda x, _, weight, multipliers: [nlp.hessian(x, float(weight[0]), multipliers)[triangle]],
-        ),
-        "iteration_callback": function("accepted", solver_outputs, {"stop": one}, lambda x, *_: [bool(errors) or nlp.accepted(x)]),
-    }  # fmt: skip
+        "grad_f": function("grad_f", point, {"f": one, "grad_f_x": x}, gradient),
+        "jac_g": function("jac_g", point, {"g": g, "jac_g_x": dense(rows, size)}, jacobian),
+        "hess_lag": function("hess_lag", point | {"lam_f": one, "lam_g": g}, {"hess_gamma_x_x": upper_half}, hessian),
+        "iteration_callback": function("stop", iterate, {"stop": one}, lambda x, *_: [bool(errors) or nlp.accepted(x)]),
+    }
     solver = ca.nlpsol(
         "solver", "ipopt", oracle, {**_QUIET, **functions, "ipopt": {"print_level": 0, "sb": "yes", **options}}
     )
@@ -78,9 +80,13 @@ class _Function(ca.Callback):
     """A Python function as a CasADi one. An exception cannot cross IPOPT, so it is kept in `errors`."""
 
     def __init__(
-        self, name: str, inputs: Mapping[str, Any], outputs: Mapping[str, Any], body: Callable[..., Sequence[Any]],
+        self,
         errors: list[BaseException],
-    ) -> None:  # fmt: skip
+        name: str,
+        inputs: Mapping[str, ca.Sparsity],
+        outputs: Mapping[str, ca.Sparsity],
+        body: Callable[..., Sequence[Any]],
+    ) -> None:
         super().__init__()
         self._inputs, self._outputs, self._body, self._errors = (
             list(inputs.items()),

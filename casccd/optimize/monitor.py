@@ -7,11 +7,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from casccd.arrays import as_number
+from casccd.errors import ModelError
 from casccd.optimize.solution import Progress
 
 
 class Stopped(Exception):
     """Unwinds a search whose time is up, or that was interrupted."""
+
+
+def deadline_after(time_limit: float | None) -> float | None:
+    if time_limit is not None and as_number(time_limit, "time_limit") < 0:
+        raise ModelError(f"time_limit is {time_limit}; it cannot be negative.")
+    return None if time_limit is None else time.time() + time_limit
 
 
 class Monitor:
@@ -37,11 +45,11 @@ class Monitor:
     def iterated(self, phase: str, cost: float, violation: float) -> None:
         self.iterations += 1
         if self._progress is not None:
-            self._progress(Progress(phase, self.iterations, self.seconds, cost, violation))
+            self._progress(Progress(phase, self.iterations, self.seconds, float(cost), float(violation)))
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
-        """Turn the first Ctrl-C into a request to stop, since IPOPT cannot pass an exception on. A second one aborts."""
+        """Make the first Ctrl-C a request to stop, since IPOPT cannot pass an exception on. A second aborts."""
         previous = signal.getsignal(signal.SIGINT)
         if threading.current_thread() is not threading.main_thread() or previous is not signal.default_int_handler:
             yield

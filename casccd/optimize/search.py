@@ -62,13 +62,12 @@ class Search:
         if isinstance(start, Descent) and isinstance(start.state, Stages) and start.state.rowed.tube is tube:
             stages = start.state
         else:
-            stages = Stages(
-                self.setting, tube, start.design if isinstance(start, Descent) else start, self.monitor, relaxed
-            )
+            setting = self.setting if relaxed is None else self.setting.without_implied_bounds()
+            stages = Stages(setting, tube, start.design if isinstance(start, Descent) else start, self.monitor, relaxed)
         try:
             return stages.run(biases, np.zeros(len(self.setting.limit_scales)) if tightening is None else tightening)
         except Stopped:
-            designs = [self.setting.space.design(x) for x in stages.visited[-_RECENT:]]
+            designs = [stages.rowed.setting.space.design(x) for x in stages.visited[-_RECENT:]]
             values = [stages.rowed.values(design, 0.0) for design in designs]
             self.salvage(designs, [(cost, excess.max(initial=-1.0)) for cost, excess in values])
             raise

@@ -1,5 +1,7 @@
 """Everything about a problem that its starts and both methods share."""
 
+import copy
+
 import numpy as np
 
 from casccd.arrays import Array, distinct_rows
@@ -53,6 +55,12 @@ class Setting:
         self.limit_scales = np.concatenate([self.scales.faces, np.where(others > 0, others, 1.0), [1.0]])
         twins = 2 * distinct_rows(loop.faces.H)[1] + loop.faces.returning
         self.twins = np.append(twins, 2 * len(twins) + np.arange(len(others) + 1))
+
+    def without_implied_bounds(self) -> "Setting":
+        """The gains' tightened bounds rest on the input limits, so they go when limits may be broken."""
+        wide = copy.copy(self)
+        wide.space = Space(self.loop.design.lower, self.loop.design.upper, self.gains.natural_sizes)
+        return wide
 
     def _instances(self, designs: list[Array], most: int | None = None) -> list[Instance]:
         """Those of the designs at which the model is defined."""

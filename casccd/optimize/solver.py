@@ -1,16 +1,15 @@
 """`solve`: choose plant and controller together."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from casccd.arrays import as_count, as_number
+from casccd.arrays import as_count
 from casccd.capacity import require_at_most
 from casccd.errors import ModelError, suggestion
 from casccd.modeling.problem import Problem, require_problem
 from casccd.optimize.attempt import RETRIES, Outcome, Task
-from casccd.optimize.monitor import Monitor
+from casccd.optimize.monitor import Monitor, deadline_after
 from casccd.optimize.multistart import distinct_optima, run_starts
 from casccd.optimize.solution import Progress, Solution, Status
 
@@ -57,10 +56,8 @@ def solve(
         raise ModelError(f"method cannot be {method!r}. {suggestion(method, METHODS)}")
     starts, seed = as_count(starts, "starts", least=1), as_count(seed, "seed")
     require_at_most(starts, _MOST_STARTS, "starts")
-    if time_limit is not None and as_number(time_limit, "time_limit") < 0:
-        raise ModelError(f"time_limit is {time_limit}; it cannot be negative.")
     first = None if start is None else problem._loop.design.pack(start, "start")
-    monitor = Monitor(None if time_limit is None else time.time() + time_limit, progress)
+    monitor = Monitor(deadline_after(time_limit), progress)
     with monitor.catching_interrupts():
         for horizon in problem._horizons:
             last = horizon == problem._horizons[-1]

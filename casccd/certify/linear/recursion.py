@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from casccd.arrays import Array, Indices, Mask
+from casccd.arrays import Array, Indices
 from casccd.certify.linear.matrices import extent, magnitude, orbit
+from casccd.certify.settling import invariant_box, observed
 from casccd.sets import Box, ConvexSet
 
 ONE = Box(1.0, 1.0)
@@ -72,17 +73,17 @@ class Sweep:
             self._hull = Sweep(self.recursion, np.eye(self.rows.shape[1]))
         if self._hull.taken < self.taken:
             self._widest = np.maximum(self._widest, self._hull.advance(self.taken - self._hull.taken).max(axis=(0, 2)))
-        seen = self._observed(needed_rows)
-        power = magnitude(self._hull._upcoming)[0][np.ix_(seen, seen)]
-        inflow, radius = self._hull._forced.max(axis=(0, 2))[seen], self._widest[seen]
-        for _ in range(60):
-            needed = power @ radius + inflow
-            if (needed <= radius).all() and np.isfinite(radius).all():
-                reach = magnitude(self._upcoming)[0]
-                free = np.where(reach[:, ~seen].any(axis=1), np.inf, reach[:, seen] @ radius)
-                return self._forced.max(axis=0) + free[:, None]
-            radius = np.where(needed > radius, 1.1 * needed, radius)
-        return None
+        seen = observed(magnitude(self.recursion.F) != 0, (magnitude(self.rows)[needed_rows] != 0).any(axis=0))
+        power, inflow = (
+            magnitude(self._hull._upcoming)[0][np.ix_(seen, seen)],
+            self._hull._forced.max(axis=(0, 2))[seen],
+        )
+        radius = invariant_box(lambda box: power @ box + inflow, self._widest[seen])
+        if radius is None:
+            return None
+        reach = magnitude(self._upcoming)[0]
+        free = np.where(reach[:, ~seen].any(axis=1), np.inf, reach[:, seen] @ radius)
+        return self._forced.max(axis=0) + free[:, None]
 
     def _advance(self, count: int) -> Array:
         block = np.concatenate([self._upcoming, self._following(count)])
@@ -92,10 +93,3 @@ class Sweep:
         bounds = total_extent(self.recursion.start, rows) + self._forced[:, None] + before
         self._forced, self.taken = self._forced + gained[:, -1], self.taken + count
         return bounds.max(axis=0)
-
-    def _observed(self, rows: Indices | slice) -> Mask:
-        """The states that can ever affect the rows. The others may drift."""
-        coupled, seen = magnitude(self.recursion.F) != 0, (magnitude(self.rows)[rows] != 0).any(axis=0)
-        while (more := coupled[seen].any(axis=0) & ~seen).any():
-            seen |= more
-        return seen

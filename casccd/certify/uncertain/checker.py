@@ -28,7 +28,7 @@ from casccd.modeling.worst_case import WorstCase
 
 # Enclosures spent on bringing the cost, or a drawn tube, within its tolerance.
 _POLISH = 200
-_COST_TOLERANCE, _TUBE_TOLERANCE = 1e-4, 1e-3
+_COST_TOLERANCE, _TUBE_TOLERANCE = 1e-4, 3e-3
 # Before any proof, the worst values for this many faces are checked exactly.
 _EXAMINED = 8
 # A case joins the search if it is this much worse than the known ones: as a share of a limit, or of the cost.

@@ -91,10 +91,11 @@ def _orbit(F: Any, columns: Any, count: int) -> Any:
 
 
 def _running_sums(table: Any) -> Any:
-    """Sums along each row, by doubling: few nodes, where one per step would make the graph slow to build."""
-    shift = 1
-    while shift < table.shape[1]:
-        head, tail = ca.horzsplit(table, [0, shift, table.shape[1]])
-        table = ca.horzcat(head, tail + ca.horzsplit(table, [0, tail.shape[1], table.shape[1]])[0])
-        shift *= 2
-    return table
+    """Sums along each row, from those of neighbouring pairs: linear work in few nodes, which are slow to build."""
+    rows, columns = table.shape
+    if columns == 1:
+        return table
+    even = ca.horzcat(table, ca.MX.zeros(rows, columns % 2))
+    first, second = ca.vertsplit(ca.reshape(even, 2 * rows, -1), rows)
+    through_second = _running_sums(first + second)
+    return ca.reshape(ca.vertcat(through_second - second, through_second), rows, -1)[:, :columns]

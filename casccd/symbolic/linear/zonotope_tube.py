@@ -43,7 +43,7 @@ class ZonotopeTube:
             inputs, [ca.densify(ca.gradient(cost, self._entries)), ca.vertcat(ca.MX(0, 1), *smoother.kinks)]
         )
         self._allowances = np.concatenate([np.zeros(0), *smoother.allowances])
-        self._curvature = Curvature(plan)
+        self._curvature = Curvature(plan, (*self._flow.L.shape, self._flow.G.shape[1]), self._design.shape[0])
         self._remembered: dict[str, tuple[bytes, Any]] = {}
 
     def values(self, design: Array, bias: float) -> tuple[float, Array]:
@@ -55,9 +55,7 @@ class ZonotopeTube:
         by_row = np.empty((len(kept) + 1, len(entries)))
         by_row[0] = self._gradient_and_kinks(design, bias)[0]
         for row, i in zip(by_row[1:], kept, strict=True):
-            step, direction = int(self.rows.step[i]), np.eye(1, self._flow.L.shape[0], limits.index[i])[0]
-            weights = np.arange(self._plan.steps + 1)
-            row[:] = self._row_gradient(entries, bias, direction, limits.factor[i], weights == step, weights < step)[0]
+            row[:] = self._row_gradient(entries, bias, limits.index[i], limits.factor[i], self.rows.step[i])[0]
         both = by_row @ self._jacobian_at(design)
         return both[0], both[1:]
 
@@ -68,12 +66,11 @@ class ZonotopeTube:
         matrices, slopes = self._matrices(self._entries_at(design)), self._matrices(self._jacobian_at(design))
         y, epsilon = self.kinks(design, bias)
         hessian, adjoints = self._curvature(
-            matrices, slopes, weight, multipliers, y, np.sqrt(y * y + epsilon * epsilon), w, d
+            matrices, slopes, weight, multipliers, np.sqrt(y * y + epsilon * epsilon), w, d
         )
         if self._second_derivatives is not None:
-            adjoint = np.concatenate(
-                [a.ravel(order="F")[place] for a, place in zip(adjoints, self._places, strict=True)]
-            )
+            pairs = zip(adjoints, self._places, strict=True)
+            adjoint = np.concatenate([matrix.reshape(shape)[place] for matrix, (shape, place) in pairs])
             hessian += self._second_derivatives(design, adjoint)[0].reshape(hessian.shape)
         return hessian
 
@@ -102,21 +99,20 @@ class ZonotopeTube:
     def _matrices(self, entries: Array) -> Flow:
         """The flow's matrices, or their derivatives with the variables on a last axis."""
         matrices = []
-        for i, (pattern, place) in enumerate(zip(self._patterns, self._places, strict=True)):
-            flat = np.zeros((pattern.numel(), *entries.shape[1:]))
-            flat[place] = entries[self._ends[i] : self._ends[i + 1]]
-            matrices.append(flat.reshape(*pattern.shape[::-1], *entries.shape[1:]).swapaxes(0, 1))
+        for i, (shape, place) in enumerate(self._places):
+            matrices.append(np.zeros(shape + entries.shape[1:]))
+            matrices[-1][place] = entries[self._ends[i] : self._ends[i + 1]]
         return Flow(*matrices)
 
     @cached_property
-    def _places(self) -> list[Indices]:
-        return [np.array(pattern.find(), dtype=np.intp) for pattern in self._patterns]
+    def _places(self) -> list[tuple[tuple[int, int], tuple[Indices, ...]]]:
+        """Each matrix's shape, and the rows and columns of its entries."""
+        return [(pattern.shape, _triplet(pattern)) for pattern in self._patterns]
 
     @cached_property
     def _jacobian(self) -> tuple[Compiled, tuple[Indices, ...]]:
         jacobian = ca.jacobian(self._packed, self._design, {"helper_options": {"ad_weight": 0.0}})
-        places = tuple(np.array(axis, dtype=np.intp) for axis in jacobian.sparsity().get_triplet())
-        return Compiled([self._design], [jacobian]), places
+        return Compiled([self._design], [jacobian]), _triplet(jacobian.sparsity())
 
     @cached_property
     def _second_derivatives(self) -> Compiled | None:
@@ -131,8 +127,9 @@ class ZonotopeTube:
     def _row_gradient(self) -> Compiled:
         """Of one row: a single direction is carried through the steps, which costs far less than the whole tube."""
         plan, flow, layout = self._plan, self._flow, self._plan.layout
-        direction, factor = ca.MX.sym("direction", flow.L.shape[0]), ca.MX.sym("factor")
-        at, before = ca.MX.sym("at", plan.steps + 1), ca.MX.sym("before", plan.steps + 1)
+        index, factor, step = (ca.MX.sym(name) for name in ("index", "factor", "step"))
+        direction, steps = ca.DM(range(flow.L.shape[0])) == index, ca.DM(range(plan.steps + 1))
+        at, before = steps == step, steps < step
         columns, transposed = [ca.densify(flow.L.T @ direction)], flow.F.T
         for _ in range(plan.steps):
             columns.append(transposed @ columns[-1])
@@ -147,4 +144,8 @@ class ZonotopeTube:
             ca.dot(1 - lasting, terms @ at) + ca.dot(lasting, terms @ before) + factor * ca.dot(direction, flow.offset)
         )
         gradient = ca.densify(ca.gradient(row, self._entries))
-        return Compiled([self._entries, self._bias, direction, factor, at, before], [gradient])
+        return Compiled([self._entries, self._bias, index, factor, step], [gradient])
+
+
+def _triplet(pattern: ca.Sparsity) -> tuple[Indices, ...]:
+    return tuple(np.array(axis, dtype=np.intp) for axis in pattern.get_triplet())

@@ -1,0 +1,113 @@
+"""IPOPT beside the SQP baseline, from the same start and on one thread each.
+
+python -m scripts.benchmark speed      the bundled linear problems (--quick leaves out the largest)
+python -m scripts.benchmark horizon    time per iteration and memory at ten times the horizon
+python -m scripts.benchmark random     200 problems that are feasible by construction
+python -m scripts.benchmark variants   the suspension between samples, with an uncertain mass, and by the tail
+"""
+
+import argparse
+import dataclasses
+import statistics
+
+import casccd as cc
+from casccd.optimize.processes import local_processes
+from scripts.measuring import CLOSE, Measured, measure, measure_alone, print_header, print_row
+from scripts.random_problems import random_problem
+
+LINEAR: list[tuple[str, dict[str, int]]] = [
+    ("suspension", {}),
+    ("suspension_as_printed", {}),
+    ("mass_chain", {"masses": 4}),
+    ("mass_chain", {"masses": 8}),
+    ("full_car", {}),
+    ("mass_chain", {"masses": 16}),
+]
+
+
+def side_by_side(problems: dict[str, cc.Problem]) -> None:
+    print_header("Problem", "Method", "Cost", "Iterations", "Time, s", "Within 1e-4, s", "Peak MB", "Speed ratio")
+    for name, problem in problems.items():
+        ours, theirs = (measure_alone(problem, method) for method in ("ipopt", "slsqp"))
+        close = theirs.first_within(min((run.cost for run in (ours, theirs) if run.solved), default=float("nan")))
+        ratio = f"{theirs.seconds / ours.seconds:.1f}" + (f" ({close / ours.seconds:.1f})" if close else "")
+        for run, cells in (
+            (ours, (name, "IPOPT", "", ratio)),
+            (theirs, ("", "SLSQP", f"{close:.3g}" if close else "never", "")),
+        ):
+            cost = f"{run.cost:.8g}" if run.solved else "none found"
+            print_row(
+                *cells[:2], cost, run.iterations, f"{run.seconds:.3g}", cells[2], f"{run.peak_memory:.0f}", cells[3]
+            )
+    print("\nThe ratio in brackets is to the time at which the baseline first came within 1e-4.")
+
+
+def speed(arguments: argparse.Namespace) -> None:
+    chosen = LINEAR[:-1] if arguments.quick else LINEAR
+    side_by_side({" ".join([name, *map(str, knobs.values())]): cc.load_model(name, **knobs) for name, knobs in chosen})
+
+
+def horizon(arguments: argparse.Namespace) -> None:
+    print_header("Problem", "Horizons", "ms per iteration", "Ratio", "MB added by the solve", "Ratio", "Peak MB")
+    for name, knobs in (LINEAR[0], LINEAR[3]):
+        problem = cc.load_model(name, **knobs)
+        horizons = int(problem.horizon), 10 * int(problem.horizon)
+        runs = [measure_alone(dataclasses.replace(problem, horizon=steps), "ipopt") for steps in horizons]
+        cells = []
+        for short, long in ([1e3 * run.seconds / run.iterations for run in runs], [run.added_memory for run in runs]):
+            cells += [f"{short:.1f}, {long:.1f}", f"{long / short:.1f}"]
+        peaks = ", ".join(f"{run.peak_memory:.0f}" for run in runs)
+        print_row(" ".join([name, *map(str, knobs.values())]), f"{horizons[0]}, {horizons[1]}", *cells, peaks)
+
+
+def variants(arguments: argparse.Namespace) -> None:
+    print_header("Suspension", "Cost", "Iterations", "Time, s")
+    for knob, value in {"between_samples": True, "mass_spread": 35.0, "invariance": "tail"}.items():
+        run = measure_alone(cc.load_model("suspension", **{knob: value}), "ipopt")
+        print_row(
+            f"`{knob}={value}`", f"{run.cost:.1f}" if run.solved else "none found", run.iterations, f"{run.seconds:.2g}"
+        )
+
+
+def both_methods(seed: int) -> tuple[Measured, Measured]:
+    problem = random_problem(seed).problem
+    return measure(problem, "ipopt"), measure(problem, "slsqp")
+
+
+def random(arguments: argparse.Namespace) -> None:
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    with local_processes(len(seeds)) as pool:
+        pairs = list(pool.map(both_methods, seeds))
+    print_header(
+        "Method",
+        "Certified",
+        "Within 1e-4 of the other's cost, or lower",
+        "Median time, s",
+        "Total time, s",
+        "Missed on seeds",
+    )
+    for name, runs in (("IPOPT", pairs), ("SLSQP", [pair[::-1] for pair in pairs])):
+        good = [
+            run.solved and (not other.solved or run.cost <= other.cost + CLOSE * abs(other.cost)) for run, other in runs
+        ]
+        times, missed = (
+            [run.seconds for run, _ in runs],
+            [str(seed) for seed, ok in zip(seeds, good, strict=True) if not ok],
+        )
+        certified = f"{sum(run.solved for run, _ in runs)} of {len(runs)}"
+        print_row(name, certified, sum(good), f"{statistics.median(times):.2g}", f"{sum(times):.0f}", ", ".join(missed))
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (speed, horizon, random, variants)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--quick", action="store_true", help="speed: leave out the chain of 16 masses")
+    parser.add_argument("--count", type=int, default=200, help="random: how many problems")
+    parser.add_argument("--first", type=int, default=0, help="random: the first seed")
+    arguments = parser.parse_args()
+    parts[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    main()
