@@ -29,16 +29,12 @@ class Step:
         (z, w, c) ↦ u, after any clip or from an MPC's QP.
     open, closed
         (z, w, u, c) ↦ (z⁺, signals), and (z, w, c) ↦ the same with u from the controller.
-    mode, in_mode
-        (z, c) ↦ a column with a 1 for the plant's mode there, and (z, w, that column, c) ↦ what `closed` gives in it.
     """
 
     prepare: ca.Function
     control: ca.Function
     open: ca.Function
     closed: ca.Function
-    mode: ca.Function
-    in_mode: ca.Function
 
 
 def loop_step(loop: Loop, scales: Scales) -> Step:
@@ -57,16 +53,13 @@ def loop_step(loop: Loop, scales: Scales) -> Step:
         moves = plant_step(loop)(loop.x, loop.applied, loop.v, loop.constants)
     widths = scales.signals[size : size + u.shape[0]]
     control = ca.densify(first_input(data[-1], loop.x, widths) if loop.law.predictive else loop.clipped)
-    choice, nearest = ca.SX.sym("choice", moves.shape[1]), _nearest(loop.x, modes, scales.z[:size])
-    results = [ca.vertcat(moves @ choice if len(modes) > 1 else moves, loop.update), loop.signals]
-    move = ca.Function("move", [z, w, u, choice, c], [ca.densify(result) for result in results])
+    moved = moves @ _nearest(loop.x, modes, scales.z[:size]) if len(modes) > 1 else moves
+    move = ca.Function("open", [z, w, u, c], [ca.densify(ca.vertcat(moved, loop.update)), ca.densify(loop.signals)])
     return Step(
         prepare=ca.Function("prepare", [design, parameters], [ca.veccat(constants, *map(ca.densify, prepared))]),
         control=ca.Function("control", [z, w, c], [control]),
-        open=ca.Function("open", [z, w, u, c], move(z, w, u, nearest, c)),
-        closed=ca.Function("closed", [z, w, c], move(z, w, control, nearest, c)),
-        mode=ca.Function("mode", [z, c], [nearest]),
-        in_mode=ca.Function("in_mode", [z, w, choice, c], move(z, w, control, choice, c)),
+        open=move,
+        closed=ca.Function("closed", [z, w, c], move(z, w, control, c)),
     )
 
 
@@ -80,8 +73,6 @@ def _sampled(loop: Loop, mode: Mode) -> ca.Function:
 
 def _nearest(x: ca.SX, modes: list[Mode], scale: np.ndarray) -> ca.SX:
     """A 1 for the first mode whose region holds x, or else for the nearest."""
-    if len(modes) < 2:
-        return ca.SX.ones(1)
     distances = []
     for mode in modes:
         H, per_length = unit_rows(mode.H * scale, np.ones(len(mode.H)))

@@ -10,10 +10,13 @@ from casccd.certify.piecewise.system import System, is_symmetric
 from casccd.sets import ConvexSet
 
 # Moves towards the best corner of each run's own linearisation. The short ones climb to a peak on a kink.
-_MOVES = (1.0, 1.0, 1.0, 0.5, 0.25, 1.0, 0.1, 0.04)
+_MOVES, _LEAPS = (1.0, 0.5, 1.0, 0.2, 0.07), 4
 # Aims × steps × the length of ζ that are climbed at once: 16 MB for each array of that size.
 _MOST_ENTRIES = 2_000_000
 _RANDOM_RUNS = 64
+
+Slopes = list[tuple[Array, Array]]
+"""At each step, the derivatives of u and of x⁺ in their arguments, run by run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,9 @@ class Adversary:
     rows[i] = factor[i] · aims[aim[i]], and a negative factor stands for the mirror image of the aim's run.
     """
 
-    def __init__(self, system: System, start: ConvexSet, rows: Array, steps: int) -> None:
+    def __init__(self, system: System, start: ConvexSet, rows: Array, steps: int, seed: int = 0) -> None:
         self._system, self._start, self.steps = system, start, steps
+        self._random = np.random.default_rng(seed)
         self.memory = system.instance.memory_start[start.dim - system.states :]
         self.odd = system.odd and is_symmetric(start) and not self.memory.any()
         self.aims, self.aim, self.factor = distinct_rows(rows)
@@ -71,15 +75,19 @@ class Adversary:
         runs = self.runs[chosen.astype(np.intp)]
         return Runs(runs.z0 * signs[:, None], runs.w * signs[:, None, None])
 
-    def add(self, runs: Runs) -> None:
+    def add(self, runs: Runs) -> Slopes:
         """Take runs of any length, such as a MILP's."""
         runs = runs.over(self.steps)
-        runs = Runs.joined([runs, Runs(-runs.z0, -runs.w)]) if self.odd else runs
-        self._keep(runs, self.simulate(runs)[0])
+        table, slopes = self.simulate(runs)
+        if self.odd:
+            mirror = np.append(-np.ones(table.shape[2] - 1), 1.0)
+            runs, table = Runs.joined([runs, Runs(-runs.z0, -runs.w)]), np.concatenate([table, table * mirror], axis=1)
+        self._keep(runs, table)
+        return slopes
 
     def scatter(self) -> None:
         """Try random corners. Half of these runs hold their w, which is the worst case of a slow loop."""
-        random = np.random.default_rng(0)
+        random = self._random
         pulls = random.normal(size=(_RANDOM_RUNS, *self.runs.w.shape[1:]))
         pulls[::2] = pulls[::2, :1]
         self.add(self._corners(random.normal(size=(_RANDOM_RUNS, self._system.order)), pulls))
@@ -89,16 +97,23 @@ class Adversary:
         steps, aims = np.indices(self.peaks.shape).reshape(2, -1)
         highest = steps == self.peaks.argmax(axis=0)[aims]
         most = _MOST_ENTRIES // ((self.steps + 1) * self.aims.shape[1]) + 1
-        kept = np.argsort(np.random.default_rng(0).random(len(steps)) - highest)[:most]
+        kept = np.argsort(self._random.random(len(steps)) - highest)[:most]
         steps, aims = steps[kept], aims[kept]
-        for move in _MOVES if len(steps) else ():
+        if not len(steps):
+            return
+        # Corner after corner from another aim's run, which often ends on another peak than this aim's own does.
+        runs = self.runs[self._random.integers(len(self.runs), size=len(steps))]
+        slopes = self.simulate(runs)[1]
+        for _ in range(_LEAPS):
+            runs = self._corners(*self._gradients(slopes, steps, aims))
+            slopes = self.add(runs)
+        for move in _MOVES:
             runs = self.runs[self._best[steps, aims]]
-            ends = self._corners(*self._gradients(runs, steps, aims))
-            moved = Runs(ends.z0 + (1 - move) * (runs.z0 - ends.z0), ends.w + (1 - move) * (runs.w - ends.w))
-            self.add(moved)
+            ends = self._corners(*self._gradients(self.simulate(runs)[1], steps, aims))
+            self.add(Runs(ends.z0 + (1 - move) * (runs.z0 - ends.z0), ends.w + (1 - move) * (runs.w - ends.w)))
 
-    def simulate(self, runs: Runs) -> tuple[Array, list[tuple[Array, Array]]]:
-        """ζ by step and run, and at each step the derivatives of u and of x⁺ in their arguments."""
+    def simulate(self, runs: Runs) -> tuple[Array, Slopes]:
+        """ζ by step and run, and the slopes along the runs."""
         system, z = self._system, runs.z0
         table, slopes = np.ones((runs.w.shape[1], len(runs), system.signals.shape[1])), []
         for now, w in zip(table, runs.w.swapaxes(0, 1), strict=True):
@@ -109,10 +124,10 @@ class Adversary:
             slopes.append((of_law, of_plant))
         return table, slopes
 
-    def _gradients(self, runs: Runs, steps: Indices, aims: Indices) -> tuple[Array, Array]:
+    def _gradients(self, slopes: Slopes, steps: Indices, aims: Indices) -> tuple[Array, Array]:
         """The derivatives in z(0) and in w of each run's own aim at its own step."""
-        system, slopes = self._system, self.simulate(runs)[1]
-        adjoint, pulls, known = np.zeros(runs.z0.shape), np.zeros(runs.w.shape), system.order + runs.w.shape[2]
+        system, known = self._system, self._system.order + self.runs.w.shape[2]
+        adjoint, pulls = np.zeros((len(steps), system.order)), np.zeros((len(steps), *self.runs.w.shape[1:]))
         for k in range(steps.max(), -1, -1):
             of_law, of_plant = slopes[k]
             whole = np.einsum("si,sij->sj", adjoint[:, : system.states], of_plant) @ system.drive

@@ -1,6 +1,8 @@
 """The checker of a loop with clips, modes or an MPC."""
 
+import itertools
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from casccd.certify.instance import Instance
 from casccd.certify.motion import Commander, Stepper, linear_stepper
 from casccd.certify.piecewise.adversary import Adversary, Runs
 from casccd.certify.piecewise.cases import Cases
+from casccd.certify.piecewise.modes import Gap
 from casccd.certify.piecewise.proof import GATING, Proof, cost_box, watched_rows, weighted_rows
 from casccd.certify.piecewise.system import System, Systems
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
@@ -37,6 +40,7 @@ class PiecewiseChecker(Checker):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._systems, self._cases = Systems(self.loop), Cases(self.loop)
+        self._seeds = itertools.count()
         self._proved: list[WorstCase] = []
         self._memo: tuple[bytes, dict[tuple[int, bytes], float]] = b"", {}
 
@@ -96,7 +100,7 @@ class PiecewiseChecker(Checker):
         problem, system = self.problem, self.system(design)
         by_tail = problem.invariance == "tail" or (problem.invariance == "return" and self.loop.remembers)
         steps = steps or problem._steps * (_FURTHER if by_tail else 1)
-        adversary = self._adversary(system, steps, known)
+        adversary = self._adversary(system, steps, known, seed=next(self._seeds))
         cost, before = self._cost(system, adversary), adversary.reached
         if self._proved:
             adversary.add(self._cases.runs(system.instance, self._proved, steps))
@@ -129,8 +133,8 @@ class PiecewiseChecker(Checker):
         system = self._systems(instance)
         return lambda z, w: system.command(z[None], w[None])[0][0]
 
-    def _adversary(self, system: System, steps: int, cases: Sequence[WorstCase]) -> Adversary:
-        adversary = Adversary(system, system.instance.region, watched_rows(self.problem, system), steps)
+    def _adversary(self, system: System, steps: int, cases: Sequence[WorstCase], seed: int = 0) -> Adversary:
+        adversary = Adversary(system, system.instance.region, watched_rows(self.problem, system), steps, seed)
         if cases:
             adversary.add(self._cases.runs(system.instance, cases, steps))
         return adversary
@@ -165,7 +169,8 @@ class PiecewiseChecker(Checker):
             for step in (np.argmax(excess[:, face]), np.argmax(excess[:, face] > 0)):
                 found = proof.tube.adversary.holders(np.array([step]), np.array([face]))
                 v, noise = np.split(found.w[0, : step + (not faces.on_state[face])], [self.loop.v.shape[0]], axis=1)
-                run = self.replay(system.instance, found.z0[0, : system.states], v, noise)
-                if run.violation is not None:
-                    return run
+                with suppress(Gap):
+                    run = self.replay(system.instance, found.z0[0, : system.states], v, noise)
+                    if run.violation is not None:
+                        return run
         return None

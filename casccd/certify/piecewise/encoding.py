@@ -7,6 +7,7 @@ lowerᵢ and upperᵢ do the work of big-M values. They are proved bounds on a, 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from casccd.certify.piecewise.switch import Piece
 _CLEAR = 1e-6
 # A box grows by this share of its bounds, so that rounding never leaves an argument outside it.
 _ROUNDING = 1e-12
+# The weight in branching of a choice that changes the region but not the formula.
+_SAME_FORMULA = 0.1
 # Points of the box over which the pieces' slopes are averaged.
 _SAMPLES = 256
 
@@ -54,13 +57,18 @@ class Hull:
                 met[i] = self._distance(H, f) <= _CLEAR
         return met
 
+    @cached_property
+    def _program(self) -> Program:
+        program = Program()
+        program.variables(len(self.middle) + 1)
+        return program
+
     def _distance(self, H: Array, f: Array) -> float:
         """A lower bound on the least excess over both H a ≤ f and G a ≤ h within the box."""
         G, h = self.guards(self.G, self.h)
-        program = Program()
-        excess = program.variables(H.shape[1] + 1)[-1]
-        program.require(np.column_stack([-np.append(f, h), np.vstack([H, G]), np.full(len(f) + len(h), -2.0)]))
-        return -program.relaxed(-2 * np.eye(program.width)[excess])
+        rows = np.column_stack([-np.append(f, h), np.vstack([H, G]), np.full(len(f) + len(h), -2.0)])
+        with self._program.assuming(rows):
+            return -self._program.relaxed(-2 * np.eye(self._program.width)[-1])
 
 
 def encode(
@@ -76,8 +84,7 @@ def encode(
     varying = np.any([(piece.F != pieces[0].F).any(axis=0) | piece.H.any(axis=0) for piece in pieces], axis=0)
     used = np.flatnonzero(varying & (hull.radius > 0))
     slope[:, ~varying] = pieces[0].F[:, ~varying]
-    # The first δ is whole whenever the others are, and is no use to branch on.
-    choices = np.append(program.variables(1, lower=0.0), program.variables(len(pieces) - 1, lower=0.0, binary=True))
+    choices = _choices(program, pieces)
     shares = program.variables(len(pieces) * len(used), lower=0.0).reshape(len(pieces), len(used))
     one = np.eye(1, program.width)[0]
 
@@ -93,9 +100,7 @@ def encode(
         F, g = ((piece.F - slope) * hull.radius)[:, used], piece.g + (piece.F - slope) @ hull.middle
         link, residual = link - part, residual + F @ part + np.outer(g, chosen)
         ends += [g + pick(F * lower, F * upper).sum(axis=1) for pick in (np.minimum, np.maximum)]
-    total = -one
-    total[choices] = 1.0
-    program.require(np.vstack([link, total]), equal=True)
+    program.require(link, equal=True)
 
     low, high = np.min(ends, axis=0), np.max(ends, axis=0)
     for i in np.flatnonzero(high > low) if refine and len(used) > 1 else ():
@@ -112,6 +117,22 @@ def boxed(program: Program, lower: Array, upper: Array) -> Array:
     forms = np.zeros((len(lower), program.width))
     forms[:, 0], forms[wide, columns] = (upper + lower) / 2, (upper - lower)[wide] / 2
     return forms
+
+
+def _choices(program: Program, pieces: Sequence[Piece]) -> Indices:
+    """The δ's, which sum to 1. Pieces with the same formula get one more binary, their sum, to be branched on first."""
+    formulas = np.unique([np.append(piece.F, piece.g) for piece in pieces], axis=0, return_inverse=True)[1]
+    sizes = np.bincount(formulas)
+    weights = np.where(sizes[formulas] > 1, _SAME_FORMULA, 1.0)
+    # Of two or three, the first is whole whenever the others are, and is no use to branch on.
+    weights[0] *= len(pieces) > 3
+    choices = program.variables(len(pieces), lower=0.0, weights=weights)
+    sums = program.variables(int((sizes > 1).sum()), lower=0.0, weights=1.0)
+    rows = np.zeros((1 + len(sums), program.width))
+    rows[:, choices] = np.vstack([np.ones(len(pieces)), formulas == np.flatnonzero(sizes > 1)[:, None]])
+    rows[np.arange(len(rows)), np.append(0, sums)] = -1.0
+    program.require(rows, equal=True)
+    return choices
 
 
 def _cut_box(H: Array, f: Array) -> tuple[Array, Array]:

@@ -122,7 +122,10 @@ class PredictiveLaw:
         plans, left = np.empty((*statuses.shape, points.shape[1])), np.arange(len(states))
         for turn in range(_BLOCK_ROUNDS + 100 * len(program.g)):
             status = statuses[left]
-            both = np.array([self._plan(row) for row in status])
+            _, first, places = np.unique(
+                status.view(f"V{status.shape[1]}").ravel(), return_index=True, return_inverse=True
+            )
+            both = np.array([self._plan(row) for row in status[first]])[places]
             plans[left] = both[:, 0]
             plan, gradient = np.einsum("stij,sj->tsi", both, points[left])
             slack = _ROUNDING * np.einsum("stij,sj->tsi", np.abs(both), np.abs(points[left]))

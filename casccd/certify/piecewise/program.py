@@ -5,12 +5,13 @@ A form is a row (constant, one coefficient for each variable), and may be too sh
 """
 
 import heapq
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import highspy
 import numpy as np
-from scipy.sparse import csr_array
 
 from casccd.arrays import Array, Indices
 
@@ -77,25 +78,41 @@ class Program:
     def __init__(self) -> None:
         self.width = 1
         self.binaries = np.zeros(0, dtype=np.int32)
-        self._highs = _solver()
+        self._weights, self._highs = np.zeros(0), _solver()
 
-    def variables(self, count: int, lower: float = -1.0, *, binary: bool = False) -> Indices:
-        """New variables in [lower, 1], as their positions in a form."""
+    def variables(self, count: int, lower: float = -1.0, weights: Array | float = 0.0) -> Indices:
+        """New variables in [lower, 1], as their positions in a form. Those with a weight in branching are binary."""
         columns = np.arange(self.width - 1, self.width - 1 + count, dtype=np.int32)
         self._highs.addVars(count, np.full(count, lower), np.ones(count))
-        if binary:
-            self.binaries = np.append(self.binaries, columns)
+        weights = np.broadcast_to(weights, count)
+        self.binaries = np.append(self.binaries, columns[weights > 0])
+        self._weights = np.append(self._weights, weights[weights > 0])
         self.width += count
         return columns.astype(np.intp) + 1
+
+    @contextmanager
+    def assuming(self, forms: Array) -> Iterator[None]:
+        """`require`, for a while."""
+        highs, first = self._highs, self._highs.getNumRow()
+        self.require(forms)
+        yield
+        highs.deleteRows(highs.getNumRow() - first, np.arange(first, highs.getNumRow(), dtype=np.int32))
+
+    @property
+    def rows(self) -> int:
+        return self._highs.getNumRow()
 
     def require(self, forms: Array, *, equal: bool = False) -> None:
         """Each form must be at most zero, or `equal` to it."""
         size = np.abs(forms[:, 1:]).max(axis=1, initial=0.0)
         forms = forms[size > 0] / size[size > 0, None]
         small = np.abs(forms[:, 1:]) <= _SMALLEST
-        rows, slack = csr_array(np.where(small, 0.0, forms[:, 1:])), (np.abs(forms[:, 1:]) * small).sum(axis=1)
+        slack, (rows, columns) = (np.abs(forms[:, 1:]) * small).sum(axis=1), np.nonzero(~small)
         lower = -forms[:, 0] - slack if equal else np.full(len(forms), -np.inf)
-        self._highs.addRows(len(forms), lower, slack - forms[:, 0], rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        starts = np.searchsorted(rows, np.arange(len(forms)))
+        self._highs.addRows(
+            len(forms), lower, slack - forms[:, 0], len(rows), starts, columns, forms[rows, columns + 1]
+        )
 
     def relaxed(self, form: Array) -> float:
         """A bound on the form, with the binaries free to lie anywhere in [0, 1]."""
@@ -128,13 +145,12 @@ class Program:
 
     def moved(self, form: Array, point: Array, forms: Array) -> Array | None:
         """The best point that has this one's binaries and keeps `forms` at or below zero, if there is one."""
-        highs, first, whole = self._highs, self._highs.getNumRow(), point[self.binaries].round()
+        whole = point[self.binaries].round()
         self._aim(form)
-        self.require(forms)
         self._confine(whole, whole)
-        found = self._solve()[1]
+        with self.assuming(forms):
+            found = self._solve()[1]
         self._confine(0 * whole, 0 * whole + 1)
-        highs.deleteRows(highs.getNumRow() - first, np.arange(first, highs.getNumRow(), dtype=np.int32))
         return found
 
     def _branch(self, nodes: int, best: float, goal: float, gap: float) -> tuple[float, Array | None, int, bool]:
@@ -156,7 +172,7 @@ class Program:
                 else np.minimum(point[self.binaries], 1 - point[self.binaries]) * (upper - lower)
             )
             if point is not None and value < cutoff and doubt.max(initial=0.0) > _TOLERANCE:
-                chosen = np.arange(len(doubt)) == np.argmax(doubt)
+                chosen = np.arange(len(doubt)) == np.argmax(doubt * self._weights * (doubt > _TOLERANCE))
                 down, up = (value, used, lower, upper - chosen), (value, used, lower + chosen, upper)
                 node, other = (up, down) if point[self.binaries] @ chosen > 0.5 else (down, up)
                 heapq.heappush(waiting, other)

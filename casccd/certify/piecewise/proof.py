@@ -7,12 +7,15 @@ from casccd.certify.findings import Findings, summarise
 from casccd.certify.piecewise.system import System
 from casccd.certify.piecewise.tail import tail_bounds
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
+from casccd.errors import ModelError
 from casccd.modeling.binding import binding_limits
 from casccd.modeling.problem import Problem
 
 # (nodes in all, nodes for one MILP): for what decides the verdict, for exact margins and costs, and for the gates.
 # They are separate so that polishing cannot starve the proof. Together they last about a minute.
 DECIDING, POLISHING, GATING = (100_000, 20_000), (30_000, 1_500), (30_000, 600)
+# Nodes for the gates, and as many for polishing, where a limit is known from the start to be broken.
+_HOPELESS = 3_000
 # A cost row's bound may be this share of its range too high.
 _COST_GAP = 2e-6
 # How far past the horizon the tube is followed: this many steps, in windows that double from the first.
@@ -53,6 +56,8 @@ class Proof:
         axes = np.eye(system.order, system.signals.shape[1])
         rows = np.vstack([watched_rows(problem, system), axes, -axes])
         self.tube = Unrolling(system, system.instance.region, rows, problem._steps, self._gating)
+        if self._broken:
+            self._gating.left, self._polishing.left = _HOPELESS, _HOPELESS
         self._all, self.table = np.arange(len(rows)), list[Array]()
 
     @property
@@ -85,7 +90,7 @@ class Proof:
                     checkpoint, window = checkpoint + 2 * window, 2 * window
                     if checkpoint > horizon + max(_EXTRA_STEPS, horizon) or self.exhausted:
                         return so_far
-            tube.advance()
+            self._advance()
 
     def reached(self) -> Array:
         """The faces' values on the worst runs, by step, and −∞ where a face does not bind."""
@@ -94,18 +99,30 @@ class Proof:
         binding[self._problem._steps] |= self._faces.returning
         return np.where(binding, adversary.reached[:, : len(self._faces)], -np.inf)
 
+    @property
+    def _broken(self) -> bool:
+        return bool((self.reached() > self._bounds)[:, ~self._faces.returning].any())
+
+    def _advance(self) -> None:
+        """A gap is no error once a limit has been broken: the regions need not cover where the loop must not go."""
+        try:
+            self.tube.advance()
+        except ModelError:
+            if not (self.reached()[: self.tube.step + 1] > self._bounds)[:, ~self._faces.returning].any():
+                raise
+            self.tube.overflowed = True
+            self.tube.advance()
+
     def _holds(self, findings: Findings) -> bool:
         return bool((findings.peaks <= self._bounds)[~self._faces.returning].all())
 
     def _bound_step(self, *, returning: bool) -> None:
         tube, faces, horizon = self.tube, self._faces, self._problem._steps
-        reached = self.reached()
-        peaks, limits = reached.max(axis=0), np.flatnonzero(~faces.returning)
-        broken = (peaks > self._bounds)[limits].any()
+        peaks, broken = self.reached().max(axis=0), self._broken
         # Where a limit binds by the next step, it binds now: the run may go on.
         last = tube.step == horizon and self._problem.invariance == "none"
         binding = binding_limits(self._problem, tube.step + (not last))[tube.step]
-        deciding = np.flatnonzero(binding) if not broken else limits[:0]
+        deciding = np.flatnonzero(binding & (not broken))
         for face in np.flatnonzero(binding | (faces.returning & (tube.step == horizon))):
             # Past the horizon a margin is worth a MILP only where a run has come as near.
             if tube.step <= horizon or tube.reached(face) >= peaks[face]:

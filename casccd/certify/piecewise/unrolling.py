@@ -15,8 +15,8 @@ from casccd.certify.piecewise.switch import Piece, Switch
 from casccd.certify.piecewise.system import System
 from casccd.sets import ConvexSet
 
-# A node's time grows with the program, and is twice the least with this many variables.
-_NODE_WIDTH = 150
+# A node's time grows with the program, and is twice the least with this many rows.
+_NODE_ROWS = 150
 # Past this many variables an LP takes too long to be worth it, and the enclosure stands alone.
 _WIDEST = 2_500
 # A gate's bound only sets big-M values and rules out pieces, so it may be this share of its range too high.
@@ -100,7 +100,7 @@ class Unrolling:
         floor, enough, gap = self.adversary.peaks[self.step, aim], enough / scale, gap / scale
         if self._bounds[aim] <= max(enough, floor + gap) or not self._worth_solving:
             return
-        form, weight = widened(self.adversary.aims[aim] @ self._forms, program.width), 1 + program.width / _NODE_WIDTH
+        form, weight = widened(self.adversary.aims[aim] @ self._forms, program.width), 1 + program.rows / _NODE_ROWS
         answer = program.exact(form, max(1, min(budget.each, int(budget.left / weight))), floor, enough, gap)
         budget.left -= answer.nodes * weight
         self._bounds[aim] = min(self._bounds[aim], answer.bound)

@@ -1,0 +1,134 @@
+"""The tube of a loop that switches, as the envelope of its worst runs so far. It lies inside the true tube."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from casccd.arrays import Array, Indices, Mask, distinct_rows
+from casccd.modeling.binding import binding_rows
+from casccd.modeling.evaluator import Evaluator
+from casccd.modeling.loop import Loop
+from casccd.modeling.problem import Problem
+from casccd.modeling.symbols import typical_values
+from casccd.modeling.worst_case import WorstCase
+from casccd.symbolic.piecewise.runs import RunGraphs
+from casccd.symbolic.tube import Rows, Scales
+from casccd.symbolic.tube_cost import NORM_FLOOR, cost_groups
+
+# The worst runs at the anchor that are kept for each row of the cost at each step.
+_RIVALS = 32
+# The cost's maxima are never sharper than this, which would take IPOPT many more iterations and gain nothing.
+_LEAST_SOFTNESS = 5e-4
+
+
+class Scenarios:
+    """What the tubes of one problem share."""
+
+    def __init__(self, problem: Problem, scales: Scales) -> None:
+        self.problem, self.scales, self.open = problem, scales, ~_enforced(problem._loop)
+        directions, self.index, self.factor = distinct_rows(problem._loop.faces.H)
+        self.runs, self.directions = RunGraphs(problem._loop, scales, directions), len(directions)
+
+
+class ScenarioTube:
+    """A `SmoothTube` over cases in the coordinates of `chart_of`, with each run replaced by its tangent at `anchor`.
+
+    A run has a kink or a jump wherever it changes piece, and the worst runs lie on those, which defeats Newton's method.
+    Their tangents make a convex tube. It holds near the anchor only, so the cost has a spring ½ Σ `stiffness` · move².
+    There is a row for each face, step and run, and the maxima over the runs in the cost are log-sum-exps.
+    """
+
+    # For the checker's allowance, and for what the worst runs still miss.
+    backoff = 2e-5
+
+    def __init__(self, scenarios: Scenarios, steps: int, cases: Sequence[WorstCase], anchor: Array) -> None:
+        self._scenarios, self._anchor, self.stiffness = scenarios, anchor, np.zeros(len(anchor))
+        values, slopes = scenarios.runs(anchor, cases, steps)
+        step, face = np.nonzero(binding_rows(scenarios.problem, steps) & scenarios.open)
+        direction, factor = scenarios.index[face], scenarios.factor[face, None]
+        on_faces = values[step, :, direction] * factor
+        self.rows = Rows(np.repeat(face, len(cases)), np.repeat(step, len(cases)))
+        self._rows = on_faces.ravel()
+        self._row_slopes = (slopes[step, :, direction] * factor[:, :, None]).reshape(len(self.rows), len(anchor))
+
+        # The cost's rows and their negatives, by side, step, row and run.
+        costed = (
+            table[: scenarios.problem._steps + 1, :, scenarios.directions :].swapaxes(1, 2)
+            for table in (values, slopes)
+        )
+        values, slopes = (np.stack([table, -table]) for table in costed)
+        runs = np.argsort(-values, axis=-1, kind="stable")[..., :_RIVALS]
+        self._costed, self._cost_slopes = (
+            np.take_along_axis(values, runs, axis=3),
+            np.take_along_axis(slopes, runs[..., None], axis=3),
+        )
+
+    def spring(self, design: Array) -> float:
+        return float(self.stiffness @ (design - self._anchor) ** 2 / 2)
+
+    def values(self, design: Array, bias: float) -> tuple[float, Array]:
+        cost = sum(weights @ norm for _, weights, _, _, norm in self._lengths(self._maxima(design, bias)[0], bias))
+        return float(cost) + self.spring(design), self._rows + self._row_slopes @ (design - self._anchor)
+
+    def slopes(self, design: Array, bias: float, kept: Indices) -> tuple[Array, Array]:
+        return self._derivatives(design, bias)[0], self._row_slopes[kept]
+
+    def kinks(self, design: Array, bias: float) -> tuple[Array, Array]:
+        return np.zeros(0), np.zeros(0)
+
+    def hessian(self, design: Array, bias: float, weight: float, multipliers: Array, w: Array, d: Array) -> Array:
+        return weight * self._derivatives(design, bias)[1]
+
+    def _softness(self, bias: float) -> Array:
+        return self._scenarios.scales.cost_rows * (max(bias, _LEAST_SOFTNESS) if bias else NORM_FLOOR)
+
+    def _maxima(self, design: Array, bias: float) -> tuple[Array, Array]:
+        """The soft maximum over the runs of each row of the cost and of its negative, and each run's share in it."""
+        softness = self._softness(bias)
+        values = (self._costed + self._cost_slopes @ (design - self._anchor)) / softness[:, None]
+        largest = values.max(axis=-1, keepdims=True)
+        shares = np.exp(np.maximum(values - largest, -50))
+        total = shares.sum(axis=-1, keepdims=True)
+        return (largest + np.log(total))[..., 0] * softness, shares / total
+
+    def _lengths(self, maxima: Array, bias: float) -> list[tuple[slice, Array, float, Array, Array]]:
+        """Each norm in the cost: (rows, weight by step, the sign of the second maximum in it, its vector, itself)."""
+        lengths, problem = [], self._scenarios.problem
+        for rows, weights in cost_groups(problem._loop.cost, problem._steps):
+            for sign in (1.0, -1.0):
+                vector = (maxima[0] + sign * maxima[1])[:, rows] / 2
+                norm = np.sqrt((vector**2).sum(axis=1) + (self._softness(bias)[rows] ** 2).sum())
+                lengths.append((rows, weights, sign, vector, norm))
+        return lengths
+
+    def _derivatives(self, design: Array, bias: float) -> tuple[Array, Array]:
+        """The cost's gradient, and its Hessian but for any part that is concave."""
+        maxima, shares = self._maxima(design, bias)
+        means = (shares[..., None, :] @ self._cost_slopes)[..., 0, :]
+        pulls, hessian = np.zeros(maxima.shape), np.diag(self.stiffness)
+        for rows, weights, sign, vector, norm in self._lengths(maxima, bias):
+            unit, moves = vector / norm[:, None], (means[0] + sign * means[1])[:, rows] / 2
+            pulls[:, :, rows] += np.array([0.5, sign / 2])[:, None, None] * unit * weights[:, None]
+            along, bend = np.einsum("kr,krd->kd", unit, moves), weights / norm
+            hessian += np.einsum("k,krd,kre->de", bend, moves, moves) - (along.T * bend) @ along
+        gradient = np.tensordot(pulls, means, axes=3) + self.stiffness * (design - self._anchor)
+        apart = (self._cost_slopes - means[..., None, :]).reshape(-1, len(design))
+        bends = ((np.maximum(pulls, 0) / self._softness(bias))[..., None] * shares).ravel()
+        return gradient, hessian + (apart.T * bends) @ apart
+
+
+def _enforced(loop: Loop) -> Mask:
+    """The faces that the controller's own limits keep, at the ends of the variables' ranges and in between.
+
+    A saturated run lies on such a face, so a row for it, with its margin, would forbid saturation.
+    """
+    law, faces, first, inputs = loop.law, loop.faces, loop.x.shape[0], loop.u.shape[0]
+    limits = (law.predictive.lower, law.predictive.upper) if law.predictive else law.clip
+    if limits is None:
+        return np.zeros(len(faces), dtype=bool)
+    H, numbers = faces.H[:, first : first + inputs], Evaluator(loop.design.symbols, [*limits, faces.bounds], range(3))
+    kept = np.count_nonzero(H, axis=1) == np.count_nonzero(faces.H, axis=1)
+    for design in (loop.design.lower, loop.design.upper, *(typical_values(loop.design, seed) for seed in range(4))):
+        lower, upper, bounds = numbers(design)
+        kept &= (H * np.where(H == 0, 0.0, np.where(H > 0, upper, lower))).sum(axis=1) <= bounds
+    return kept
