@@ -174,7 +174,9 @@ class Parameters:
             np.full(shape, bound) if bound.ndim == 0 else _shaped(bound, shape, f"The {side} bound of {name!r}")
             for side, bound in bounds.items()
         )
-        variable = Variable(name, ca.SX.sym(name, *shape), read_only(low), read_only(high), None, unit)
+        # CasADi reads a name that begins with a bracket as a list of names.
+        symbol = ca.SX.sym(f"_{name}" if name.startswith("[") else name, *shape)
+        variable = Variable(name, symbol, read_only(low), read_only(high), None, unit)
         for i in np.flatnonzero(low > high):
             raise ModelError(
                 f"The bounds of {variable.labels[i]!r} are reversed: "

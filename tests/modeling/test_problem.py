@@ -98,6 +98,13 @@ def test_constraints_keep_their_names_and_sides():
     ]
 
 
+@pytest.mark.parametrize("name", ["[red]K", "[a, b]", "k ₁ <$>"])
+def test_any_text_names_one_variable(name):
+    p = cc.Parameters()
+    problem = thawed(scalar(p.design(name, 0, 1), parameters=p))
+    assert cc.simulate(problem, {name: 0.25}, [1]).states[1, 0] == 0.25
+
+
 def test_a_matrix_of_variables_is_read_row_by_row():
     p = cc.Parameters()
     plant = cc.LinearPlant(p.design("A", -9, 9, shape=(2, 2)), discrete=True)
