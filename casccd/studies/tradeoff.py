@@ -65,8 +65,8 @@ class Sweep(Displayed):
             [
                 *map(knob_text, point.knobs.values()),
                 Marked(point.status, _TONES[point.status]),
-                "" if point.cost is None else number(point.cost),
-                *(f"{design[name]:,.5g}" if name in design else "" for name in shown),
+                "" if point.cost is None else number(point.cost, digits=5),
+                *(number(design[name], digits=5) if name in design else "" for name in shown),
                 listing(_active(point), 3),
             ]
             for point, design in zip(self.points, designs, strict=True)
@@ -109,7 +109,7 @@ def _priced(point: Point) -> list[tuple[str, float]]:
 
 
 def _active(point: Point) -> list[str]:
-    return list(dict(_priced(point)))
+    return sorted(dict(_priced(point)))
 
 
 def _prices(point: Point) -> dict[str, float]:
