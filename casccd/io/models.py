@@ -75,7 +75,7 @@ class Model:
             return call()
         except CasccdError:
             raise
-        except Exception as error:
+        except (TypeError, ValueError, ArithmeticError) as error:
             raise ModelError(f"{self.name} fails with these knobs. {type(error).__name__}: {error}") from error
 
 

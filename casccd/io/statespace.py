@@ -76,8 +76,8 @@ def to_control(problem: Problem, design: Mapping[str, Any] | None = None) -> Sys
     maps what it measures to the inputs, so the loop closes with a plus sign; it is None if the problem has none. The
     closed loop is discrete, and maps (disturbances, sensor noise) to (states, inputs, outputs).
 
-    A system with an offset or a reference gets one more input, "constant", to hold at 1. Uncertain parameters take the
-    middle of their ranges.
+    A system with an offset, a reference or no input at all gets one more input, "constant", to hold at 1. Uncertain
+    parameters take the middle of their ranges.
     """
     control = require_extra("control", "control")
     designed = Designed(problem, design)
@@ -91,7 +91,7 @@ def to_control(problem: Problem, design: Mapping[str, Any] | None = None) -> Sys
             return None
         blocks, inputs = system.blocks, list(system.inputs)
         B, D = blocks["B"], blocks["D"]
-        if system.matrix[:, -1].any():
+        if system.matrix[:, -1].any() or not inputs:  # python-control mishandles a B without columns.
             B, D = np.hstack([B, blocks["state_offset"]]), np.hstack([D, blocks["output_offset"]])
             inputs.append("constant")
         signals = {"states": list(system.states), "inputs": inputs, "outputs": list(system.outputs)}

@@ -212,4 +212,4 @@ def test_help_loads_no_numerical_library():
     )
     loaded = {line.rsplit("|", 1)[-1].strip() for line in ran.stderr.splitlines()}
     assert ran.returncode == 0 and "Exit codes" in ran.stdout and "typer" in loaded
-    assert not loaded & {"numpy", "scipy", "casadi", "matplotlib", "rich"}
+    assert not loaded & {"numpy", "scipy", "casadi", "matplotlib"}

@@ -83,6 +83,11 @@ def test_plant_and_controller_close_with_a_plus_sign(controller):
     np.testing.assert_allclose(ours.A, joined.A, atol=1e-11)
 
 
+def test_a_system_without_inputs_converts():
+    problem = cc.Problem(plant=cc.LinearPlant([[-1]]), dt=0.1, horizon=3, operating_region=cc.Box(-1, 1))
+    assert cc.to_control(problem).closed_loop.poles() == pytest.approx([np.exp(-0.1)])
+
+
 def test_lqrs_gain_is_the_negative_of_python_controls():
     plant, law, _ = cc.to_control(carriage(lambda K: cc.LQR([1e4, 1], 0.1)), DESIGN)
     sampled = control.c2d(plant, 0.01)
