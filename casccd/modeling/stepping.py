@@ -1,4 +1,4 @@
-"""One step of a smooth loop as a plain CasADi map. It guides searches for designs and counterexamples, and proves nothing."""
+"""One step of a smooth loop as a plain CasADi map. It guides searches, and proves nothing."""
 
 import casadi as ca
 import numpy as np

@@ -20,7 +20,7 @@ def table_cost(loop: Loop, design_cost: Array, table: Array) -> dict[str, float]
 
 
 def cost_aims(loop: Loop, horizon: int, most: int) -> list[tuple[int, int]]:
-    """Pairs (column, step) at up to `most` steps, the last first. Early steps lie closer, since the tube moves fastest."""
+    """Pairs (column, step) at up to `most` steps, the last first. They lie closer where the tube is young."""
     steps = np.unique((np.linspace(0, 1, most) ** 1.5 * horizon).round().astype(int))[::-1]
     first = len(loop.faces)
     return [(column, int(step)) for step in steps for column in range(first, first + 2 * loop.cost.rows.shape[0])]

@@ -79,21 +79,23 @@ class Contest:
 
     def settle(self, targets: Array) -> bool:
         """Cut pieces until every face is under its target. False once that is seen to be impossible or too dear."""
-        cover, rounds = self.cover, 0
+        cover, rounds, stuck = self.cover, 0, False
         while failing := self._failing(targets):
             spent = cover.work > PROOF_WORK or len(cover.leaves) >= _MOST_PIECES
-            if spent or rounds % _LOOK_EVERY == 0:
-                worst, detail = self._attack(failing, targets), cover.detail
-                if spent:
-                    self.doubt = f"The budget ran out with the start cut into {count(len(cover.leaves), 'piece')}."
-                if spent or worst is None or not self._worth_cutting(worst, failing[0], targets):
-                    return False
-                if cover.detail is not detail:
-                    cover.redo(cover.steps)
-                    continue
-            if not cover.split(failing[:_ROUND]):
+            if (spent or rounds % _LOOK_EVERY == 0) and (worst := self._attack(failing, targets)) is None:
                 return False
-            rounds += 1
+            if spent:
+                self.doubt = f"The budget ran out with the start cut into {count(len(cover.leaves), 'piece')}."
+                return False
+            detail, rounds = cover.detail, rounds + 1
+            if (stuck or rounds % _LOOK_EVERY == 2) and not self._worth_cutting(worst, failing[0], targets):
+                return False
+            if cover.detail is not detail:
+                cover.redo(cover.steps)
+            elif stuck:
+                return False
+            else:
+                stuck = not cover.split(failing[:_ROUND])
         return True
 
     def press(self, targets: Array, work: float) -> Array:
@@ -160,9 +162,9 @@ class Contest:
                 return True
         return False
 
-    def _worth_cutting(self, worst: WorstCase, leaf: Leaf, targets: Array) -> bool:
+    def _worth_cutting(self, worst: WorstCase | None, leaf: Leaf, targets: Array) -> bool:
         """Whether single starts meet the targets, with a finer integration if need be. No piece can do better."""
-        assert worst.x0 is not None
+        assert worst is not None and worst.x0 is not None
         cover, domain = self.cover, self.model.domain
         starts = np.array([np.append(worst.x0, worst.parameters), domain.middle(leaf.piece)])
         points = np.linalg.lstsq(domain.generators, (starts - domain.centre).T)[0].T

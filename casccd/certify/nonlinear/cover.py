@@ -68,8 +68,8 @@ class Cover:
             sampled, throughout = map(self._watch.values, run.advance(self.steps))
             tables, ledger = np.where(self._lasting, throughout, sampled), run.ledger
             self.work, self._operations = self.work + ledger.work, ledger.operations
-            for piece, table, blame in zip(batch, tables, ledger.blame, strict=True):
-                leaves.append(Leaf(piece, table, blame, "" if np.isfinite(table).all() else ledger.trouble))
+            lost = np.isnan(run.state.data[:, 0, 0]) | ~np.isfinite(tables).all(axis=(1, 2))
+            leaves += map(Leaf, batch, tables, ledger.blame, (ledger.trouble if gone else "" for gone in lost))
         return leaves
 
     def split(self, chosen: Sequence[Leaf], among: slice = slice(None)) -> bool:
@@ -148,4 +148,5 @@ class Cover:
             # The last row of a shorter table stops at its sample.
             rows = len(before.table) - (len(before.table) < len(leaf.table))
             leaf.table[:rows] = np.minimum(leaf.table[:rows], before.table[:rows])
-        return [dataclasses.replace(leaf, trouble="") if np.isfinite(leaf.table).all() else leaf for leaf in leaves]
+        bounded = (leaf.table.size and np.isfinite(leaf.table).all() for leaf in leaves)
+        return [dataclasses.replace(leaf, trouble="") if ok else leaf for leaf, ok in zip(leaves, bounded, strict=True)]

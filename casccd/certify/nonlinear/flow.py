@@ -67,7 +67,7 @@ def stride(
         needed = size(path - guess) + slop
         if attempt == 0:
             frozen_rate, first_slop, defined = size(forcing[..., width:]), slop, np.isfinite(needed).all(axis=1)
-        proved = (needed <= box).all(axis=1)
+        proved = (needed < box).all(axis=1)
         if proved[defined].all():
             break
         guess, box = path, 1.5 * slop + (needed - slop if attempt else 2 * miss) + _THINNEST

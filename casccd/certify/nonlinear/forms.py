@@ -80,7 +80,7 @@ def pairing(count: int) -> tuple[Indices, Indices, Indices]:
 
 
 def size(coefficients: Array) -> Array:
-    return np.abs(coefficients).sum(axis=-1)
+    return np.add.reduce(np.abs(coefficients), axis=-1)
 
 
 def padded(data: Array, width: int) -> Array:
@@ -98,6 +98,8 @@ def boxed(data: Array, radius: Array) -> Array:
 def span(basis: Basis, data: Array) -> Interval:
     """A quick range, that takes each column by itself."""
     linear, radius = data[..., basis.symbols], size(data[..., 1:])
+    if not basis.shapes:
+        return data[..., 0] - radius, data[..., 0] + radius
     return data[..., 0] - radius + basis.spared(-linear), data[..., 0] + radius - basis.spared(linear)
 
 

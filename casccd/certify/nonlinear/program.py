@@ -45,10 +45,12 @@ class _Combination:
         return cls(np.flatnonzero(weights), weights[weights != 0])
 
     def __call__(self, values: Forms) -> tuple[Array, Interval]:
-        part = values.rows(self.used).mapped(self.weights[None])
-        low, high = span(part.basis, part.data)
-        low, high = np.maximum(low, part.low)[:, 0], np.minimum(high, part.high)[:, 0]
-        return part.data[:, 0], (np.minimum(low, high), np.maximum(low, high))
+        data = self.weights @ values.data[:, self.used]
+        ends = values.low[:, self.used] * self.weights, values.high[:, self.used] * self.weights
+        low, high = span(values.basis, data[:, None])
+        low = np.maximum(low[:, 0], np.minimum(*ends).sum(axis=1))
+        high = np.minimum(high[:, 0], np.maximum(*ends).sum(axis=1))
+        return data, (np.minimum(low, high), np.maximum(low, high))  # Rounding may have crossed them.
 
 
 @dataclass(frozen=True, eq=False)

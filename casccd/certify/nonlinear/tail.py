@@ -19,9 +19,12 @@ _ROUNDING = 1e-9
 
 def settled_bounds(run: Enclosure, steps: int) -> Array:
     """For each piece, bounds on every step from `steps` on, or infinity. `run` must be at its start."""
-    run.advance(steps)
-    run.pace.parts = run.pace.taken  # The disturbances of one round can then be matched with those of the next.
     lead_in, columns, shapes = _round(run, steps)
+    lead_in[:] = -np.inf
+    if run.model.between_samples and run.model.v.generators.size:
+        # Each stride has its own disturbance, so the strides of one round must match those of the next.
+        run.pace.parts = run.pace.taken
+        lead_in, columns, shapes = _round(run, steps)
     state, z = run.state, slice(run.model.rows.memory.stop)
     kept = state.data[:, z][..., columns]
     rest = _others(state.data[:, z], columns)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate
-from casccd.certify.conclusion import conclude
+from casccd.certify.certificate import Certificate, Verdict
+from casccd.certify.conclusion import conclude, undecided
 from casccd.certify.findings import Findings, summarise
 from casccd.certify.nonlinear.columns import cost_aims, table_cost
 from casccd.certify.nonlinear.contest import PROOF_WORK, Contest
@@ -16,7 +16,7 @@ _COST_GAP, _COST_WORK, _COST_ROUND = 0.02, 2e7, 16
 # Steps at which each of the cost's rows is climbed, at the most. Each run counts at every step.
 _COST_AIMS = 24
 # A tube is followed for this many horizons or this many steps, whichever is more, and with this share of the budget.
-_MOST_HORIZONS, _MOST_STEPS, _FOLLOW_SHARE = 8, 1000, 0.4
+_MOST_HORIZONS, _MOST_STEPS, _FOLLOW_SHARE = 8, 600, 0.3
 # The uncertain parameters are cut for a tail's sake up to this many pieces.
 _MOST_TAILS = 64
 
@@ -34,7 +34,16 @@ class Trial:
             contest.settle(contest.returns())
             contest.doubt = ""
             self._lower_cost()
-        self.certificate = self._conclude(self._follow())
+        findings = self._follow()
+        self.certificate = self._conclude(findings)
+        table = self._cover.table[: findings.followed + 1]
+        if (
+            self.certificate.verdict is Verdict.SAFE
+            and self._cover.trouble
+            and not (table.size and np.isfinite(table).all())
+        ):
+            # Where no limit binds, nothing else objects to a loop that is undefined.
+            self.certificate = undecided(self._problem, self._cover.trouble)
 
     def _lower_cost(self) -> None:
         """Cut the pieces that raise the proved cost most above the reached one, until a round gains little."""

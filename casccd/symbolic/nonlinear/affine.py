@@ -100,7 +100,7 @@ def _function(name: Name, c: ca.SX, r: ca.SX, exponent: ca.SX) -> tuple[ca.SX, c
         left = _size(value) * r**2 / 4 + _size(slope) * (r**3 / 24 + r**5 / 120)
         return value, slope * (1 - r**2 / 8), -value * r**2 / 4, left
     if name == "tanh":
-        # With T = tanh δ, tanh(c + δ) = t + (1 − t²)(T − t T²/(1 + t T)), and T = k δ ± (1 − k) tanh r for k = tanh(r)/r.
+        # With T = tanh δ, tanh(c + δ) = t + (1 − t²)(T − t T²/(1 + t T)), and T = k δ ± (1 − k) k r, k = tanh(r)/r.
         t, most = ca.tanh(c), ca.tanh(r)
         k, size = most / r, ca.sqrt((t**2 + _BLUNT**2) / (1 + _BLUNT**2))
         bent = most**2 / (1 - size * most) / 2

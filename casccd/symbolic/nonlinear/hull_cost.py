@@ -12,7 +12,7 @@ from casccd.modeling.cost import CostRows
 from casccd.symbolic.tube import Scales
 from casccd.symbolic.tube_cost import NORM_FLOOR, cost_groups
 
-# τ as a share of the bias, and the least bias: a sharper maximum costs iterations and gains less than the checker's gap.
+# τ as a share of the bias, and the least bias: a sharper maximum gains less than the checker's gap loses.
 _SOFTNESS, _LEAST_BIAS = 0.3, 3e-3
 
 
