@@ -24,7 +24,7 @@ _PLAIN_DIGITS = 10
 def number(value: float, unit: str = "", digits: int = 7) -> str:
     """'55,402.29 N', 'unbounded' or 'undefined'."""
     if np.isfinite(value):
-        return amount(_rounded(value, digits), unit, _PLAIN_DIGITS)
+        return amount(value + 0.0, unit, digits)
     return "undefined" if np.isnan(value) else "unbounded"
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from casccd.cli.options import AsJson, ModelName, Seed, Settings
+from casccd.cli.options import AsJson, Exit, ModelName, Seed, Settings
 from casccd.cli.terminal import show, show_json, status_line, stdout_reserved
 
 Out = Annotated[
@@ -20,7 +20,10 @@ Methods = Annotated[
         help="Run only this of nominal, simultaneous, min-max, linearised, set-based and baseline. May be repeated.",
     ),
 ]
-TimeLimit = Annotated[float | None, typer.Option("--time-limit", metavar="SECONDS", help="For each method.")]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option("--time-limit", metavar="SECONDS", help="For each method.  [default: none for set-based, else 60]"),
+]
 
 _REPORT, _NUMBERS = "report.html", "comparison.json"
 _FORMAT = 1
@@ -37,7 +40,8 @@ def compare(
 ) -> None:
     """Set the conventional designs beside ours, in a report.
 
-    Every design goes through the one checker. The exit code is 0 whatever the verdicts.
+    Every design goes through the one checker. The exit code is 0 whatever the verdicts. Ctrl-C writes the report on the
+    designs made so far, and exits 3.
     """
     with stdout_reserved(as_json), status_line("Loading") as say:
         from casccd.certify.tables import as_rich
@@ -62,7 +66,7 @@ def compare(
             progress=lambda method: say(f"Making the {method} design"),
         )
         say("Writing the report")
-        fields = ("design", "certificate", "message", "seconds")
+        fields = ("design", "certificate", "message", "seconds", "stopped")
         entries = {name: {key: getattr(entry, key) for key in fields} for name, entry in result.entries.items()}
         document = {"format": _FORMAT, "model": found.name, "knobs": knobs, "methods": entries}
         page = page_of(problem, result).html(f"{found.name}: a comparison of designs")
@@ -71,3 +75,5 @@ def compare(
         show_json(document)
     else:
         show(as_rich(result._blocks()), "", f"Wrote {folder / _REPORT} and {folder / _NUMBERS}.")
+    if result.interrupted:
+        raise typer.Exit(Exit.UNKNOWN)

@@ -1,21 +1,19 @@
 """What a conventional co-design returns, and what all of them do first and last."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from casccd.arrays import Array, as_number
+from casccd.arrays import Array
 from casccd.certify.certificate import Certificate
 from casccd.certify.display import certificate_blocks, design_table, number, verdict_sentence
 from casccd.certify.tables import Block, Displayed, Sentence
 from casccd.conventional.runs import Runs
 from casccd.conventional.scenarios import Scenario, default_steps
 from casccd.conventional.weights import Weights
-from casccd.errors import ModelError
 from casccd.modeling.parameters import Design
 from casccd.modeling.problem import Problem
-from casccd.optimize.monitor import Monitor
+from casccd.optimize.monitor import Monitor, deadline_after
 from casccd.optimize.setting import Setting
 from casccd.optimize.starts import first_start
 
@@ -56,12 +54,6 @@ class ConventionalDesign(Displayed):
             *certificate_blocks(self.certificate),
             verdict_sentence(self.certificate),
         ]
-
-
-def deadline_after(time_limit: float | None) -> float | None:
-    if time_limit is not None and as_number(time_limit, "time_limit") < 0:
-        raise ModelError(f"time_limit is {time_limit}; it cannot be negative.")
-    return None if time_limit is None else time.time() + time_limit
 
 
 def begin(

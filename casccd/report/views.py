@@ -19,6 +19,8 @@ DIRECTIONS = 32
 _REGION_DIRECTIONS = 720
 # A tube that passes its limits is shown out to this many times their span, so that the limits stay visible.
 _OVERSHOOT = 2.0
+# Among figures that share their axes, one this many times wider than the middle one is cut off.
+_OUTLIER = 4.0
 # Matplotlib's own arithmetic overflows on larger coordinates.
 _HUGE = 1e100
 
@@ -88,7 +90,10 @@ def span_of(values: Iterable[float]) -> Span:
 def common_span(spans: Sequence[Span]) -> Span:
     """A range that holds all the spans, but for one so wide that it would flatten the middle one."""
     typical = sorted(spans, key=np.ptp)[(len(spans) - 1) // 2]
-    return span_of(np.clip(spans, *around(typical)).ravel())
+    fitting = (
+        np.clip(span, *widened(typical, 0.5)) if np.ptp(span) > _OUTLIER * np.ptp(typical) else span for span in spans
+    )
+    return span_of(end for span in fitting for end in span)
 
 
 def tube_quantities(tube: Tube) -> dict[str, Quantity]:

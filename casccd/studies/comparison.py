@@ -1,24 +1,30 @@
 """`compare`: the conventional designs beside ours, all judged by the one checker."""
 
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 from casccd.arrays import as_count
 from casccd.certify.verification import verify
 from casccd.conventional.minmax import minmax_design
 from casccd.conventional.nominal import nominal_design
 from casccd.conventional.regulator import has_free_gain
-from casccd.conventional.result import ConventionalDesign, deadline_after
+from casccd.conventional.result import ConventionalDesign
 from casccd.conventional.scenarios import Scenario, scenarios_for
 from casccd.conventional.weights import Weights, checked_weights
 from casccd.errors import CasccdError, ModelError, suggestion
 from casccd.modeling.kind import Kind
 from casccd.modeling.linearisation import linearised
 from casccd.modeling.problem import Problem, require_problem
+from casccd.optimize.monitor import deadline_after
 from casccd.optimize.solution import Solution, Status
 from casccd.optimize.solver import solve
 from casccd.studies.entries import METHODS, Comparison, Entry
+
+_Method = Callable[..., ConventionalDesign | Solution]
+# Seconds that a rival gets by default. On a large or nonlinear model it can otherwise run for a great many minutes.
+_PATIENCE = 60.0
 
 
 def compare(
@@ -43,7 +49,8 @@ def compare(
     seed
         For the default scenarios and the searches.
     time_limit
-        In seconds, for each method.
+        In seconds, for each method's search. By default the set-based one has no limit and the others have 60 s; the
+        baseline has twice the set-based time if that is more.
     progress
         Called with each method's name before it runs.
 
@@ -51,7 +58,7 @@ def compare(
     -------
     Comparison
         Its `entries` hold each method's `design`, `certificate`, `message` and `seconds`. A method that fails has
-        only a message, and the others still run.
+        only a message, and the others still run. Ctrl-C ends the comparison with the entries made so far.
     """
     require_problem(problem)
     names, seed = _chosen(problem, methods), as_count(seed, "seed")
@@ -60,21 +67,24 @@ def compare(
     if weights is not None:
         checked_weights(problem._loop, weights)
     x0, v = runs[0]._arrays(problem)
-    common: dict[str, Any] = {"time_limit": time_limit}
-    calls: dict[str, Callable[[], ConventionalDesign | Solution]] = {
-        "nominal": lambda: nominal_design(problem, runs, weights, **common),
-        "simultaneous": lambda: nominal_design(problem, runs, weights, form="simultaneous", **common),
-        "min-max": lambda: minmax_design(problem, x0, weights, steps=len(v), seed=seed, **common),
-        "linearised": lambda: solve(linearised(problem), seed=seed, **common),
-        "set-based": lambda: solve(problem, seed=seed, **common),
-        "baseline": lambda: solve(problem, method="slsqp", seed=seed, **common),
+    calls: dict[str, _Method] = {
+        "nominal": partial(nominal_design, problem, runs, weights),
+        "simultaneous": partial(nominal_design, problem, runs, weights, form="simultaneous"),
+        "min-max": partial(minmax_design, problem, x0, weights, steps=len(v), seed=seed),
+        "linearised": lambda time_limit: solve(linearised(problem), seed=seed, time_limit=time_limit),
+        "set-based": partial(solve, problem, seed=seed),
+        "baseline": partial(solve, problem, method="slsqp", seed=seed),
     }
-    results = {}
+    results: dict[str, Entry] = {}
+    interrupted = False
     for name in names:
         if progress is not None:
             progress(name)
-        results[name] = _entry(problem, name, calls[name], time_limit)
-    return Comparison(results, tuple(runs), _problem=problem)
+        allowed = _patience(name, results) if time_limit is None else time_limit
+        results[name], interrupted = _entry(problem, name, calls[name], allowed)
+        if interrupted:
+            break
+    return Comparison(results, tuple(runs), interrupted, _problem=problem)
 
 
 def _chosen(problem: Problem, methods: Sequence[str] | None) -> list[str]:
@@ -88,23 +98,32 @@ def _chosen(problem: Problem, methods: Sequence[str] | None) -> list[str]:
     return [name for name in METHODS if name in names]
 
 
-def _entry(
-    problem: Problem, name: str, call: Callable[[], ConventionalDesign | Solution], time_limit: float | None
-) -> Entry:
-    began = time.perf_counter()
+def _patience(name: str, done: Mapping[str, Entry]) -> float | None:
+    if name == "set-based":
+        return None
+    return max(_PATIENCE, 2 * done["set-based"].seconds) if "set-based" in done else _PATIENCE
+
+
+def _entry(problem: Problem, name: str, call: _Method, time_limit: float | None) -> tuple[Entry, bool]:
+    """The method's entry, and whether Ctrl-C ended it."""
+    began, interrupted = time.perf_counter(), False
     try:
-        result = call()
-        message, certificate = result.message, result.certificate
-        solution = result if isinstance(result, Solution) else None
+        result = call(time_limit=time_limit)
+        entry = Entry(method=name, design=result.design, certificate=result.certificate, message=result.message)
         in_time = time_limit is None or time.perf_counter() - began < time_limit
-        if solution and solution.status is Status.STOPPED and in_time:
-            raise KeyboardInterrupt  # `solve` took a Ctrl-C that was meant for the whole comparison.
-        if name == "linearised":
-            message, certificate, solution = f"On the linearisation: {message}", verify(problem, result.design), None
+        if isinstance(result, ConventionalDesign):
+            entry = replace(entry, stopped=not (result.converged or in_time))
+        else:
+            entry = replace(entry, stopped=result.status is Status.STOPPED)
+            interrupted = entry.stopped and in_time  # `solve` takes a Ctrl-C itself.
+            if name == "linearised":
+                message = f"On the linearisation: {result.message}"
+                entry = replace(entry, certificate=verify(problem, result.design), message=message)
+            else:
+                entry = replace(entry, solution=result)
+    except KeyboardInterrupt:
+        entry, interrupted = Entry(method=name, message="Interrupted.", stopped=True), True
     except Exception as error:
         cause = str(error) if isinstance(error, CasccdError) else f"{type(error).__name__}: {error}"
-        return Entry(method=name, message=f"The method failed. {cause}", seconds=time.perf_counter() - began)
-    seconds = time.perf_counter() - began
-    return Entry(
-        method=name, design=result.design, certificate=certificate, message=message, seconds=seconds, solution=solution
-    )
+        entry = Entry(method=name, message=f"The method failed. {cause}")
+    return replace(entry, seconds=time.perf_counter() - began), interrupted

@@ -25,8 +25,8 @@ METHODS = {
 class Entry:
     """One method's design and the checker's certificate for it.
 
-    If the method failed, `message` says why and there is neither. `seconds` includes the check. The set-based method
-    and the baseline keep their whole `solution`.
+    If the method failed, `message` says why and there is neither. `seconds` includes the check, and `stopped` says
+    that the search was cut short. The set-based method and the baseline keep their whole `solution`.
     """
 
     method: str
@@ -34,15 +34,20 @@ class Entry:
     certificate: Certificate | None = None
     message: str = ""
     seconds: float = 0.0
+    stopped: bool = False
     solution: Solution | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Displayed):
-    """`entries` maps each method's name to its `Entry`. The conventional designs were made for `scenarios`."""
+    """`entries` maps each method's name to its `Entry`. The conventional designs were made for `scenarios`.
+
+    If Ctrl-C `interrupted` the comparison, the methods that had not begun have no entry.
+    """
 
     entries: Mapping[str, Entry]
     scenarios: tuple[Scenario, ...]
+    interrupted: bool = False
     _problem: Problem = field(kw_only=True)
 
     def __repr__(self) -> str:
@@ -55,12 +60,20 @@ class Comparison(Displayed):
 
     def _overview(self) -> list[Block]:
         rows = [
-            [name, _verdict(entry), *_findings(entry.certificate), f"{entry.seconds:.1f} s"]
+            [
+                name,
+                _verdict(entry),
+                *_findings(entry.certificate),
+                "stopped, " * entry.stopped + f"{entry.seconds:.1f} s",
+            ]
             for name, entry in self.entries.items()
         ]
-        note = "Costs are those of the tubes. A broken limit or a late return is cheaper."
-        columns = ("method", "verdict", "cost", "tightest limit", "margin", "returns at", "time")
-        table = Table("Verdicts", columns, rows, numeric=[2, 4, 5, 6], note=note).compact()
+        note = "Costs are those of the tubes. A broken limit or a late return can be cheaper."
+        if any(row[3] for row in rows):
+            note += " A tube is an enclosure here, loose for an unsafe design; trajectories reach the second cost."
+        note += " Ctrl-C ended the comparison early." * self.interrupted
+        columns = ("method", "verdict", "cost", "reached", "tightest limit", "margin", "returns", "time")
+        table = Table("Verdicts", columns, rows, numeric=[2, 3, 5, 6, 7], note=note).compact()
         designs = self._designs()
         return [table, designs] if len(designs.columns) > 1 else [table]
 
@@ -86,13 +99,14 @@ def _verdict(entry: Entry) -> Marked:
 
 
 def _findings(certificate: Certificate | None) -> list[Cell]:
-    """The cost, the limit with the least room or that the counterexample breaks, and the step of the return."""
+    """The costs, the limit with the least room or that the counterexample breaks, and the step of the return."""
     if certificate is None:
-        return [""] * 4
+        return [""] * 5
     run = certificate.counterexample
     room = run.violation if run else min(certificate.margins, key=share, default=None)
     limit = ["", ""] if room is None else [room.name, number(room.margin, room.unit, 3)]
-    return [number(certificate.cost), *limit, f"{certificate.returns_at:,}" if certificate.proof == "return" else ""]
+    costs = ["" if cost is None else number(cost) for cost in (certificate.cost, certificate.reached_cost)]
+    return [*costs, *limit, f"{certificate.returns_at:,}" if certificate.proof == "return" else ""]
 
 
 def _remark(entry: Entry) -> str:

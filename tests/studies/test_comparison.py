@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+import signal
 
 import pytest
 
@@ -49,12 +50,16 @@ def test_one_failing_method_ends_neither_the_others_nor_the_report(monkeypatch, 
     assert "min-max failed" in text and "ZeroDivisionError" in text
 
 
-def test_ctrl_c_inside_solve_ends_the_comparison(monkeypatch, result):
+def test_ctrl_c_ends_the_comparison_and_keeps_what_was_made(monkeypatch, result):
     stopped = dataclasses.replace(result.entries["set-based"].solution, status=cc.Status.STOPPED)
     monkeypatch.setattr(comparison, "solve", lambda *given, **named: stopped)
-    with pytest.raises(KeyboardInterrupt):
-        cc.compare(limited(), methods=["set-based", "baseline"])
-    assert len(cc.compare(limited(), methods=["set-based", "baseline"], time_limit=0).entries) == 2
+    cut = cc.compare(limited(), methods=["set-based", "baseline"])
+    assert cut.interrupted and list(cut.entries) == ["set-based"] and cut.entries["set-based"].design
+    late = cc.compare(limited(), methods=["set-based", "baseline"], time_limit=0)
+    assert not late.interrupted and [entry.stopped for entry in late.entries.values()] == [True, True]
+    monkeypatch.setattr(comparison, "minmax_design", lambda *given, **named: signal.default_int_handler(2, None))
+    cut = cc.compare(limited(), methods=["nominal", "min-max", "set-based"])
+    assert [entry.design is None for entry in cut.entries.values()] == [False, True]
 
 
 def test_a_nonlinear_model_adds_its_linearised_design_checked_on_the_model_itself(tmp_path):
