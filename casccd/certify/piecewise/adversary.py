@@ -14,6 +14,7 @@ _MOVES, _LEAPS = (1.0, 0.5, 1.0, 0.2, 0.07), 4
 # Aims × steps × the length of ζ that are climbed at once: 16 MB for each array of that size.
 _MOST_ENTRIES = 2_000_000
 _RANDOM_RUNS = 64
+_SHAKES = (0.002, 0.01, 0.04)
 
 Slopes = list[tuple[Array, Array]]
 """At each step, the derivatives of u and of x⁺ in their arguments, run by run."""
@@ -35,6 +36,9 @@ class Runs:
     def over(self, steps: int) -> "Runs":
         """With a w for each of steps 0 … `steps`. A run that is too short goes on with its last."""
         return Runs(self.z0, self.w[:, np.minimum(np.arange(steps + 1), self.w.shape[1] - 1)])
+
+    def towards(self, others: "Runs", share: float) -> "Runs":
+        return Runs(self.z0 + share * (others.z0 - self.z0), self.w + share * (others.w - self.w))
 
     @staticmethod
     def joined(parts: Sequence["Runs"]) -> "Runs":
@@ -92,6 +96,12 @@ class Adversary:
         pulls[::2] = pulls[::2, :1]
         self.add(self._corners(random.normal(size=(_RANDOM_RUNS, self._system.order)), pulls))
 
+    def shake(self, runs: Runs) -> None:
+        """Try runs near these. One that grazed a jump at another design may have fallen off it at this one."""
+        for share in _SHAKES:
+            others = runs[self._random.permutation(len(runs))]
+            self.add(runs.towards(others, share))
+
     def climb(self) -> None:
         """Improve `peaks`: all of it, or in a large table each aim's highest and an even spread of the others."""
         steps, aims = np.indices(self.peaks.shape).reshape(2, -1)
@@ -110,7 +120,7 @@ class Adversary:
         for move in _MOVES:
             runs = self.runs[self._best[steps, aims]]
             ends = self._corners(*self._gradients(self.simulate(runs)[1], steps, aims))
-            self.add(Runs(ends.z0 + (1 - move) * (runs.z0 - ends.z0), ends.w + (1 - move) * (runs.w - ends.w)))
+            self.add(ends.towards(runs, 1 - move))
 
     def simulate(self, runs: Runs) -> tuple[Array, Slopes]:
         """ζ by step and run, and the slopes along the runs."""

@@ -104,6 +104,8 @@ class PiecewiseChecker(Checker):
         cost, before = self._cost(system, adversary), adversary.reached
         if self._proved:
             adversary.add(self._cases.runs(system.instance, self._proved, steps))
+        if known and not isinstance(problem.plant, LinearPlant):
+            adversary.shake(self._cases.runs(system.instance, [*known, *self._proved], steps))
         adversary.scatter()
         adversary.climb()
         faces, binding = len(self.loop.faces), binding_rows(problem, steps)

@@ -53,7 +53,7 @@ class Unrolling:
         self._start, self._gating, self._memo = start, gating, {} if memo is None else memo
         gates = [np.vstack([switch.gates, -switch.gates]) @ argument for switch, argument in system.switches]
         self._rows = np.vstack([rows, *gates])
-        self._gates = np.split(np.arange(len(self._rows)), np.cumsum([len(part) for part in (rows, *gates)]))[1:]
+        self._gates = np.split(np.arange(len(self._rows)), np.cumsum([len(part) for part in (rows, *gates)]))[1:-1]
         self.adversary = Adversary(system, start, self._rows, 0)
         self.look_ahead(steps)
         self._sources = [Source(self.program, part) for part in (start, *system.inflows)]

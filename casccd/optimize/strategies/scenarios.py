@@ -8,19 +8,21 @@ import numpy as np
 from casccd.arrays import Array
 from casccd.certify.instance import Undecidable
 from casccd.certify.piecewise.checker import PiecewiseChecker
-from casccd.modeling.kind import MAX_PIECEWISE_STEPS
 from casccd.modeling.worst_case import WorstCase
 from casccd.optimize.descent import Descent
 from casccd.optimize.program import Rowed
-from casccd.optimize.search import Search
-from casccd.optimize.strategies.rounds import first_lookahead, tightened
+from casccd.optimize.search import Candidate, Search
+from casccd.optimize.strategies.rounds import first_lookahead
 from casccd.symbolic.piecewise.tube import Scenarios, ScenarioTube
 
 # Proofs take most of the time: this many at the most, and this many that succeed.
-_PROOFS, _SUCCESSES = 8, 3
+_PROOFS, _SUCCESSES = 6, 2
 # A proof that finds a cost this much above the search's has found runs that are worth another walk.
 _SURPRISE = 3e-4
-_STEPS = 80
+# A design that is over a limit by less than this share is worth another walk, even if the last one ended there.
+_NEARLY = 0.01
+_STEPS, _SCOUTING_STEPS, _MOST_LOOKAHEAD = 60, 15, 640
+_STRONGER = 2.0
 # A move of one size in one variable costs half this share of the cost, at first. Then it follows how well steps go.
 _FIRST_STIFFNESS, _SOFTEST, _STIFFEST = 0.3, 1e-3, 1e4
 # The smoothing of each step. It falls to the next when steps promise less than this share of it.
@@ -32,6 +34,7 @@ def search_piecewise(search: Search, start: Array) -> None:
     if not walk.learn(start):
         search.offer(start)
         return
+    walk.scout()
     proved = None
     for _ in range(_PROOFS):
         descent = walk.settle()
@@ -42,18 +45,7 @@ def search_piecewise(search: Search, start: Array) -> None:
         if candidate.met:
             if successes == _SUCCESSES or candidate.certificate.cost - descent.cost <= _SURPRISE * abs(descent.cost):
                 return
-        elif not descent.feasible:
-            return
-        elif missed and candidate.certificate.counterexample is not None:
-            walk.look_to(len(candidate.certificate.counterexample.states))
-        elif 0 < candidate.excess.max() < 1:
-            walk.look_to(
-                max(room.step or 0 for room in candidate.certificate.margins + candidate.certificate.return_margins)
-            )
-            walk.tightening = tightened(walk.tightening, candidate, descent)
-        elif walk.steps > search.problem._steps:
-            walk.look_to(2 * walk.steps)
-        else:
+        elif not (descent.feasible or candidate.excess.max() < _NEARLY) or not walk.mend(candidate, missed):
             return
 
 
@@ -63,7 +55,7 @@ class _Walk:
     def __init__(self, search: Search, start: Array) -> None:
         self._search, self._setting, self._design = search, search.setting, start
         self._scenarios, self._cases = Scenarios(search.problem, search.scales), list[WorstCase]()
-        self.steps = min(first_lookahead(search.problem), MAX_PIECEWISE_STEPS)
+        self.steps = first_lookahead(search.problem)
         self.tightening = np.zeros(len(search.setting.limit_scales))
         self._level, self._penalty = 0, 0.0
 
@@ -77,16 +69,41 @@ class _Walk:
                 return True
         return False
 
-    def look_to(self, step: int) -> None:
-        """Hold the limits up to this step too, where the proof is by the tail."""
-        if self._search.problem._steps < self.steps < step:
-            self.steps = min(max(step, 2 * self.steps), MAX_PIECEWISE_STEPS)
-            self.learn(self._design)
+    def scout(self) -> None:
+        """Settle roughly, then again from stronger gains, and go on from the better end.
 
-    def settle(self) -> Descent:
+        A start hardly saturates. The optimum that is nearest to it is seldom the one that makes the most of the clip.
+        """
+        gains = self._setting.gains.variables & self._setting.space.free
+        if self._setting.loop.law.clip is None or not gains.any():
+            return
+        first = self.settle(finest=0).design
+        stronger = np.clip(np.where(gains, _STRONGER * first, first), *self._setting.space.bounds)
+        if not np.isfinite(self._trial(stronger)).all():
+            return
+        penalty, self._design = self._penalty, stronger
+        ends = [first, self.settle(finest=0, most=_SCOUTING_STEPS).design]
+        self._design, self._penalty = min(ends, key=lambda end: self._merit_at(end) @ [1.0, penalty]), penalty
+
+    def mend(self, candidate: Candidate, missed: bool) -> bool:
+        """Prepare another walk after a failed proof, or say that nothing would be different."""
+        certificate, by_tail = candidate.certificate, self.steps > self._search.problem._steps
+        run, excess = certificate.counterexample, candidate.excess.max()
+        late = excess <= 0 if run is None else len(run.states) > self.steps + 1
+        if by_tail and late and self.steps < _MOST_LOOKAHEAD:
+            self.steps = min(max(2 * self.steps, 0 if run is None else len(run.states)), _MOST_LOOKAHEAD)
+            self.learn(self._design)
+            return True
+        # Runs that were missed by little will be missed again, so the limit is tightened as well.
+        if 0 < excess < (_NEARLY if missed else 1):
+            self.tightening = self.tightening + np.where(candidate.excess > 0, 1.2 * candidate.excess + 1e-5, 0.0)
+            return True
+        return missed
+
+    def settle(self, finest: int = len(_BIASES) - 1, most: int = _STEPS) -> Descent:
         """Step until no step promises a gain."""
         stiffness, self._level = _FIRST_STIFFNESS, min(self._level, len(_BIASES) - 2)
-        for _ in range(_STEPS):
+        for _ in range(most):
             tube = ScenarioTube(self._scenarios, self.steps, self._cases, self._design)
             here = self._merit(tube, self._design)
             size = float(np.nan_to_num(abs(here[0]), posinf=0)) or self._setting.typical_cost
@@ -97,12 +114,14 @@ class _Walk:
             promised = (here - self._merit(tube, step.design)) @ [1.0, self._penalty]
             mending = here[1] > 0 and step.feasible
             if not promised > _WORTHWHILE * biases[-1] * size:
-                if self._level < len(_BIASES) - 1:
+                if self._level < finest:
                     self._level += 1
                     continue
-                if not mending:
+                if not mending or not finest:
                     break
             there = self._trial(step.design)
+            # The runs just found may be worse at the anchor too, and the two designs must meet the same runs.
+            here = self._merit_at(self._design)
             gained = (here - there) @ [1.0, self._penalty]
             if gained > 0.05 * abs(promised) or (mending and there[1] == 0 and gained > -_BIASES[-1] * size):
                 self._design, here = step.design, there
@@ -117,6 +136,9 @@ class _Walk:
         except Undecidable:
             return np.full(2, np.inf)
         self.learn(design)
+        return self._merit_at(design)
+
+    def _merit_at(self, design: Array) -> Array:
         return self._merit(ScenarioTube(self._scenarios, self.steps, self._cases, design), design)
 
     def _merit(self, tube: ScenarioTube, design: Array) -> Array:

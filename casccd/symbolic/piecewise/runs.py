@@ -18,7 +18,7 @@ _BATCH = 32
 
 
 class RunGraphs:
-    """Each value goes with its derivative in the design. A step shows `directions` s, then the cost's rows less targets."""
+    """A step shows `directions` s and then the cost's rows less their targets, each with its derivative."""
 
     def __init__(self, loop: Loop, scales: Scales, directions: Array) -> None:
         step, size, z = loop_step(loop, scales), loop.design.size, loop.z

@@ -33,7 +33,7 @@ class Scenarios:
 class ScenarioTube:
     """A `SmoothTube` over cases in the coordinates of `chart_of`, with each run replaced by its tangent at `anchor`.
 
-    A run has a kink or a jump wherever it changes piece, and the worst runs lie on those, which defeats Newton's method.
+    A run has a kink or a jump wherever it changes piece, and the worst lie on those, which defeats Newton's method.
     Their tangents make a convex tube. It holds near the anchor only, so the cost has a spring ½ Σ `stiffness` · move².
     There is a row for each face, step and run, and the maxima over the runs in the cost are log-sum-exps.
     """
