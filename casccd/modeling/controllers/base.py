@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -65,6 +65,8 @@ class Law:
     memory_names: tuple[str, ...] = ()
     clip: tuple[Matrix, Matrix] | None = None
     riccati: Riccati | None = None
+    predictive: Any = None
+    """An MPC's record of its optimisation."""
 
 
 class Controller(ABC):
