@@ -71,14 +71,12 @@ class Adversary:
         assert self.centre.w is not None
         lower, upper = self._instance.region.bounds()
         steps, width = self.centre.w.shape
-        return [
-            self._extreme(
-                self._random.normal(size=len(lower)) / np.where(upper > lower, upper - lower, 1.0),
-                self._random.normal(size=(steps if i % 2 else 1, width)) * np.ones((steps, 1)),
-                self._random.normal(size=self._loop.uncertain.size),
-            )
-            for i in range(count)
-        ]
+        cases = []
+        for i in range(count):
+            on_x0 = self._random.normal(size=len(lower)) / np.where(upper > lower, upper - lower, 1.0)
+            on_w = self._random.normal(size=(steps if i % 2 else 1, width)) * np.ones((steps, 1))
+            cases.append(self._extreme((on_x0, on_w, self._random.normal(size=self._loop.uncertain.size))))
+        return cases
 
     def starting_at(self, point: Array) -> WorstCase:
         """The run from (x(0), parameters) = `point`, with the disturbances at their centres."""
@@ -107,7 +105,7 @@ class Adversary:
             observed, slopes = self._run(trial, weights)
             height = float(observed[instant] @ weights[instant])
             if height > value:
-                gain, value, case, target = height - value, height, trial, self._extreme(*slopes, unless_flat=trial)
+                gain, value, case, target = height - value, height, trial, self._extreme(slopes, trial.w)
                 if gain <= 1e-12 * abs(value) or np.array_equal(_flat(target), _flat(case)):
                     break
             elif value == -np.inf:
@@ -117,20 +115,20 @@ class Adversary:
             trial = target if share == 1 else _between(case, target, share)
         return value, case
 
-    def _extreme(
-        self, on_x0: Array, on_w: Array, on_parameters: Array, unless_flat: WorstCase | None = None
-    ) -> WorstCase:
+    def _extreme(self, slopes: tuple[Array, ...], earlier_w: Array | None = None) -> WorstCase:
+        """The point of all the sets that is farthest along these slopes in x(0), w and the parameters."""
+        on_x0, on_w, on_parameters = slopes
         instance, uncertain, size = self._instance, self._loop.uncertain, self._loop.v.shape[0]
         on_v, on_noise = np.split(on_w, [size * self.parts], axis=1)
         v = instance.disturbance_set._support_point(on_v.reshape(len(on_w) * self.parts, size))
         w = np.hstack([v.reshape(on_v.shape), instance.noise_set._support_point(on_noise)])
-        if unless_flat is not None and on_w.any():
+        if earlier_w is not None and on_w.any():
             # Steps after the one aimed at keep what they had, which serves the aims that come later.
-            w = np.where(on_w.any(axis=1, keepdims=True), w, unless_flat.w)
+            w = np.where(on_w.any(axis=1, keepdims=True), w, earlier_w)
         parameters = np.where(on_parameters < 0, uncertain.lower, uncertain.upper)
         return WorstCase(parameters, instance.region._support_point(on_x0), w)
 
-    def _run(self, case: WorstCase, weights: Array | None = None) -> tuple[Array, list[Array]]:
+    def _run(self, case: WorstCase, weights: Array | None = None) -> tuple[Array, tuple[Array, ...]]:
         """What is observed at each instant, and the slopes of its weighted sum in x(0), w and the parameters."""
         assert case.x0 is not None and case.w is not None
         instance = self._instance
@@ -147,7 +145,7 @@ class Adversary:
             np.maximum(self.at_samples, values[:, 0]),
         )
         on_z, on_w, on_constants = np.split(np.nan_to_num(gradient), [len(z), len(z) + case.w.size])
-        return observed, [on_z[: len(case.x0)], on_w.reshape(case.w.shape), on_constants[len(instance.design) :]]
+        return observed, (on_z[: len(case.x0)], on_w.reshape(case.w.shape), on_constants[len(instance.design) :])
 
 
 def _flat(case: WorstCase) -> Array:

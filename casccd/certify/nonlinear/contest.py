@@ -72,7 +72,7 @@ class Contest:
             self._adversary_for(self.cover.steps),
             np.isfinite(np.minimum(self.limits(), self.returns())),
         )
-        for face in np.flatnonzero(binding.any(axis=0)):
+        for face in np.flatnonzero(binding.any(axis=0)).tolist():
             for table in (self.cover.table, adversary.reached):
                 step = int(np.argmax(np.where(binding[:, face], np.nan_to_num(table[:, face]), -np.inf)))
                 adversary.climb(face, step, at_sample=bool(self._faces.returning[face]))
@@ -143,10 +143,9 @@ class Contest:
         for face in np.argsort(-seen().max(axis=0), kind="stable")[:_FACES_ATTACKED].tolist():
             for _ in range(3):  # The worst step moves as the run gets worse.
                 adversary.climb(face, int(np.argmax(seen()[:, face])), at_sample=bool(returning[face]))
-            over = seen()[:, face]
-            if over.max() > 0 and (
-                returning[face] or self._breaks(adversary, face, [np.argmax(over), np.argmax(over > 0)])
-            ):
+            past = seen()[:, face]
+            steps = np.argmax(past), np.argmax(past > 0)
+            if past.max() > 0 and (returning[face] or self._breaks(adversary, face, steps)):
                 return None
         unproved = np.where(self._excess(self.cover.table, targets) > 0, seen(), -np.inf)
         step, face = divmod(int(np.argmax(unproved)), len(self._faces))

@@ -42,7 +42,7 @@ class Cover:
     """
 
     def __init__(self, model: Model, columns: Array, lasting: Mask, scale: Array) -> None:
-        self.model, self.steps, self.work = model, model.horizon, 0
+        self.model, self.steps, self.work, self._operations = model, model.horizon, 0, 1
         self._watch, self._lasting = Watch.of(columns), lasting
         self.detail = Detail(scale=scale)
         self.leaves = self.enclose([model.domain.whole])
@@ -62,7 +62,7 @@ class Cover:
         return next((leaf.trouble for leaf in self.leaves if leaf.trouble), "")
 
     def enclose(self, pieces: Sequence[Piece]) -> list[Leaf]:
-        leaves, self._operations = [], 1
+        leaves: list[Leaf] = []
         for batch in self._batches(pieces):
             run = Enclosure(self.model, batch, self._watch.basis, self.detail)
             sampled, throughout = map(self._watch.values, run.advance(self.steps))

@@ -66,8 +66,8 @@ def stride(
         path, slop = solution.path()
         needed = size(path - guess) + slop
         if attempt == 0:
-            frozen_rate, first_slop, defined = size(forcing[..., width:]), slop, np.isfinite(needed).all(axis=1)
-        proved = (needed < box).all(axis=1)
+            frozen_rate, first_slop, defined = size(forcing[..., width:]), slop, np.isfinite(size(needed))
+        proved = np.asarray((needed < box).all(axis=1))
         if proved[defined].all():
             break
         guess, box = path, 1.5 * slop + (needed - slop if attempt else 2 * miss) + _THINNEST

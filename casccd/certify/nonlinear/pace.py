@@ -53,7 +53,8 @@ class Pace:
     def hopeless(self, basis: Basis, end: Array) -> Mask:
         """Pieces whose errors have swamped them. They would only shorten the strides of the others."""
         self.complaint = self.complaint or "The enclosure's remainders grew without bound."
-        return (size(end[..., basis.errors]) > _USELESS * (self._scale + size(end[..., basis.symbols]))).any(axis=1)
+        excess = size(end[..., basis.errors]) - _USELESS * (self._scale + size(end[..., basis.symbols]))
+        return excess.max(axis=1) > 0
 
     def accept(self, step: Stride, alive: Mask, *, between_samples: bool) -> None:
         """Move on. The next stride is such that time adds about as much to the remainders as the set's size does."""

@@ -113,7 +113,7 @@ class Program:
                 data[:, row], left = product(basis, forms[0], forms[-1])
             else:
                 data[:, row], left = function(basis, node.name, forms[0], ranges[0], node.exponent)
-            exponent = [(node.exponent, node.exponent)] * (node.name == "power")
+            exponent = [(np.array(node.exponent), np.array(node.exponent))] * (node.name == "power")
             data[:, row, width + i], ends[:, :, row] = left, intervals.RULES[node.name](*ranges, *exponent)
             for form, (low, high) in zip(forms, ranges, strict=True):
                 shares[:, i] += np.abs(form[:, ledger.suspects]) / (high - low + 1e-300)[:, None]

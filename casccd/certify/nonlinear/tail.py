@@ -40,7 +40,7 @@ def settled_bounds(run: Enclosure, steps: int) -> Array:
             break
         after = run.state.data[:, z]
         needed = size(after[..., new_columns] - kept) + _others(after, new_columns)
-        returned = (needed <= epsilon).all(axis=1)
+        returned = (needed - epsilon).max(axis=1) <= 0
         bounds[returned] = np.maximum(lead_in, during)[returned]
         if returned.all() or not np.isfinite(needed).all():
             break

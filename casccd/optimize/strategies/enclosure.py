@@ -37,8 +37,10 @@ def search_nonlinear(search: Search, start: Array) -> None:
         search.last_tube = inner.last_tube
         search.best = min(filter(None, (search.best, inner.best)), key=lambda candidate: candidate.rank, default=None)
         return
-    floor = search_trajectories(search, _linear_optimum(search, start))
-    if floor == np.inf:
+    certified = search.best is not None and search.best.met
+    first = start if certified else _linear_optimum(search, start)
+    floor = search_trajectories(search, first)
+    if floor == np.inf and first is not start and search.setting.merit(start)[1] < search.setting.merit(first)[1]:
         floor = search_trajectories(search, start)
     best = search.best
     if floor < np.inf and not (best and best.met and best.certificate.cost <= floor + _CLOSE * abs(floor)):

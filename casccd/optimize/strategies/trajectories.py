@@ -16,44 +16,49 @@ from casccd.symbolic.nonlinear.plan import Plan
 _DESCENTS, _TIGHTENINGS = 8, 8
 # The work that the checker is given to show how closely it can follow. The proof itself may take many times as much.
 _REHEARSAL = 2.5e7
-# A tightening is this many times the gap that the checker left.
+# An enclosure never quite meets the runs, so this share of each limit is left free from the start.
+_FIRST = 5e-4
+# A tightening grows by this many times what should just do.
 _SPARE = 1.1
-# The gap shrinks as a design is tightened, so a large one is closed in steps of at most this share of the limit.
-_STRIDE = 0.06
-# Tightening is taken back only where that promises this share of the cost.
-_WORTH = 0.015
+# The gap shrinks as a design is tightened, so the first step is at most this share of the limit. A later one is at
+# most this plus the tightening so far, and counts on at most this gain for each unit.
+_STRIDE, _MOST_GAIN = 0.06, 4.0
 _MOST_LOOKAHEAD = 2_000
 
 
 def search_trajectories(search: Search, start: Array) -> float:
-    """Offer what is found. Give the cost over the worst runs with no tightening, or infinity if they break a limit."""
+    """Offer what is found. Give the least cost over the worst runs, or infinity if they always break a limit."""
     checker, steps = search.checker, first_lookahead(search.problem)
     assert isinstance(checker, NonlinearChecker)
     runs = WorstRuns(checker, Plan(search.problem, search.scales, steps, start))
     tightening, design, floor = np.zeros(len(search.setting.limit_scales)), start, np.inf
+    tightening[: len(runs.plan.loop.faces)] = _FIRST
+    before = tightening, np.full(len(tightening), np.inf)
     try:
         for _ in range(_TIGHTENINGS):
             latest = _descend(search, runs, design, tightening, BIASES[1:3] if floor == np.inf else BIASES[2:3])
             if not latest.feasible:
-                search.offer(latest)
                 break
             design, floor = latest.design, min(floor, latest.cost)
             search.monitor.check()
             excess = _rehearse(search, checker, design, steps)
             if excess.max() > 0:
-                gap = np.minimum(_SPARE * (excess - latest.excess), tightening + _STRIDE * (1 + tightening / _STRIDE))
-                tightening = np.where(
-                    excess > 0, np.maximum(gap, tightening + 0.1 * np.minimum(excess, _STRIDE)), tightening
-                )
+                tightening, before = _tightened(latest, tightening, excess, *before), (tightening, excess)
             elif search.offer(latest).met or steps == search.problem._steps or 2 * steps > _MOST_LOOKAHEAD:
-                break
+                return floor
             else:
                 runs = WorstRuns(checker, Plan(search.problem, search.scales, steps := 2 * steps, design))
-        else:
-            search.offer(latest)
+        search.offer(latest)
     except Undecidable:
         search.offer(design)
     return floor
+
+
+def _tightened(descent: Descent, tightening: Array, excess: Array, earlier: Array, earlier_excess: Array) -> Array:
+    """A secant step on each limit that the checker is over, from the room that the worst runs leave there."""
+    gain = np.nan_to_num((earlier_excess - excess) / (tightening - earlier), nan=1.0, posinf=1.0)
+    step = np.minimum(_SPARE * excess / np.clip(gain, 1.0, _MOST_GAIN), _STRIDE + tightening)
+    return np.where(excess > 0, np.maximum(tightening, -descent.excess) + step, tightening)
 
 
 def _descend(search: Search, runs: WorstRuns, design: Array, tightening: Array, biases: tuple[float, ...]) -> Descent:

@@ -139,6 +139,6 @@ class Trajectories:
 def _weights(columns: Array, offsets: Array) -> Array:
     """Weights on the columns that give each offset, within [−1, 1] where there is a choice."""
     if columns.shape[1] <= columns.shape[0]:
-        return np.linalg.lstsq(columns, offsets)[0]
+        return np.linalg.lstsq(columns, offsets)[0].astype(float)
     scale = np.maximum(np.abs(columns).sum(axis=1, keepdims=True), 1e-300)
     return np.array([lsq_linear(columns / scale, offset, (-1, 1), "bvls").x for offset in (offsets / scale).T]).T

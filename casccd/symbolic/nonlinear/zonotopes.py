@@ -89,8 +89,8 @@ class Zonotopes:
         scales, watched = np.tile(self._scales, plan.parts)[self._distinct], len(self._scales)
 
         def build(design: Any, smoother: Smoother) -> tuple[Any, Any]:
-            def radii_of(on_state: Any, on_new: Any, allowance: Array) -> Any:
-                entries = ca.horzcat(on_state @ G, on_new)
+            def radii_of(rows: Any, allowance: Array) -> Any:
+                entries = ca.horzcat(rows[0] @ G, rows[1])
                 return ca.densify(ca.sum2(smoother.abs(entries, allowance[:, None] / max(entries.shape[1], 1))))
 
             centre, G = plan.at(design, *self._start())
@@ -98,10 +98,10 @@ class Zonotopes:
             for _ in range(plan.steps + 1):
                 known = [design, centre, G @ G.T]
                 for level, size in zip(self._levels, sizes, strict=True):
-                    known.append(radii_of(*level(*known), _INNER * np.where(size > 0, size, 1.0)))
+                    known.append(radii_of(level(*known), _INNER * np.where(size > 0, size, 1.0)))
                 centre, slopes, columns, middle, *observed = self._finish(*known)
                 middles.append(middle)
-                widths.append(radii_of(*observed, scales))
+                widths.append(radii_of(observed, scales))
                 G = ca.horzcat(slopes @ G, columns)
             middle = ca.reshape(ca.horzcat(*middles), watched, -1)
             width = ca.reshape(ca.horzcat(*widths)[self._copies, :], watched, -1)

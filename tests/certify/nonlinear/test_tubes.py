@@ -21,8 +21,8 @@ SOFT_LIMIT = cc.NonlinearFeedback(
 VARIANTS = {
     "between samples": {"between_samples": True},
     "uncertain": {"uncertain": True},
-    "delayed": {"input_delay": 1, "between_samples": True},
-    "pid": {"controller": cc.PID(1, 0.5, 0.8, 0.3, "angle", cc.Box(-0.01, 0.01)), "input_set": None, "discrete": True},
+    "delayed": {"input_delay": 1, "between_samples": True, "horizon": 5, "invariance": "none"},
+    "pid": {"controller": cc.PID(1, 1.5, 1.5, 0.1, "angle", cc.Box(-0.01, 0.01)), "input_set": None, "discrete": True},
     "rate": {"input_rate_set": cc.Box(-9, 9), "discrete": True},
     "ellipsoid": {"disturbance_set": cc.Ellipsoid([0, 0], [[0.02, 0.01], [0.01, 0.04]]), "discrete": True},
     "polytopes": {

@@ -21,7 +21,7 @@ def planned(problem, design):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_graph_encloses_each_operation_less_any_slope(name):
-    """The rows bound g(a, b) − l·(a, b). Holding for every l, they show that the whole zonotope holds the graph of g."""
+    """The rows bound g(a, b) − slope·(a, b). For every slope, that shows that the zonotope holds the graph of g."""
     p, generator = cc.Parameters(), np.random.default_rng(0)
     centre, radius, slope = (
         p.design(key, *ends, shape=2) for key, ends in (("c", (-9, 9)), ("r", (0, 9)), ("l", (-9, 9)))
@@ -44,10 +44,10 @@ def test_the_graph_encloses_each_operation_less_any_slope(name):
         tangent = (
             np.array([FUNCTIONS[name](np, *(c + step)) - FUNCTIONS[name](np, *c) for step in 1e-6 * np.eye(2)]) / 1e-6
         )
-        l = tangent * generator.uniform(0.7, 1.3, 2)  # noqa: E741
+        tilt = tangent * generator.uniform(0.7, 1.3, 2)
         points = c + r * cube_points(generator, 400, 2)
-        values = FUNCTIONS[name](np, *points.T) - points @ l
-        upper, negated = tube.values(np.concatenate([c, r, l]), 1e-22)[1][tube.rows.step == 1]
+        values = FUNCTIONS[name](np, *points.T) - points @ tilt
+        upper, negated = tube.values(np.concatenate([c, r, tilt]), 1e-22)[1][tube.rows.step == 1]
         assert -negated - 1e-9 <= values.min() and values.max() <= upper + 1e-9
 
 
@@ -80,7 +80,8 @@ def test_the_derivatives_of_the_runs_match_differences():
     gain, reach, push = p.design("gain", 0, 2), p.design("reach", 0.1, 2), p.design("push", 0.01, 1)
     problem = scalar(
         lambda x, v: ca.sin(gain * x) + gain * v * x + 0.2, -reach, 2 * reach, parameters=p, horizon=5,
-        disturbance_set=cc.Box(-push, push), safe_set=cc.Box(-9, 9), cost=cc.TubeCost(Q=[[gain], [1]], x_ref=[0.1, push]),
+        disturbance_set=cc.Box(-push, push), safe_set=cc.Box(-9, 9),
+        cost=cc.TubeCost(Q=[[gain], [1]], x_ref=[0.1, push]),
     )  # fmt: skip
     design, bias, generator = np.array([0.8, 0.5, 0.2]), 0.1, np.random.default_rng(0)
     setting, plan = planned(problem, design)

@@ -1,0 +1,126 @@
+"""Times the nonlinear models: the default search, and IPOPT beside SQP on one zonotope enclosure.
+
+Each time runs from the problem to its certificate, in CPU seconds. With --checker-baseline, it also runs
+`method="slsqp"`, which takes its differences of the checker's own first-order enclosure and is far slower.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+from measuring import print_header, print_row
+
+import casccd as cc
+from casccd.arrays import Array
+from casccd.certify.nonlinear.checker import NonlinearChecker
+from casccd.modeling.worst_case import WorstCase
+from casccd.models import cart_pole, cooling_loop
+from casccd.optimize.monitor import Monitor, Stopped
+from casccd.optimize.search import Search
+from casccd.optimize.setting import Setting
+from casccd.optimize.solution import Progress
+from casccd.optimize.starts import first_start
+from casccd.optimize.strategies.enclosure import search_enclosure, search_nonlinear
+from casccd.optimize.strategies.rounds import search_by_differences
+from casccd.symbolic.nonlinear.plan import Plan
+from casccd.symbolic.nonlinear.zonotopes import zonotope_tube
+
+# The baseline needs no smoothing, but the graph divides by radii that are zero without any.
+_NO_BIAS = 1e-12
+_CLOSE = 1e-3
+
+
+class GraphMeasure(NonlinearChecker):
+    """Gives the baseline the very graph that IPOPT runs on, which is also the quickest enclosure to evaluate."""
+
+    def __init__(self, search: Search, start: Array) -> None:
+        super().__init__(search.problem)
+        tube = zonotope_tube(Plan(search.problem, search.scales, search.problem._steps, start), start)
+        assert tube is not None
+        self._tube = tube
+
+    def measure(self, design: Array, steps: int, cases: Sequence[WorstCase] = ()) -> tuple[float, Array]:
+        cost, rows = self._tube.values(design, _NO_BIAS)
+        table = np.tile(self.instance(design).bounds - 1.0, (steps + 1, 1))
+        table[self._tube.rows.step, self._tube.rows.face] = rows
+        return cost + float(self.instance(design).design_cost[0]), table
+
+
+def differences_of_graph(search: Search, start: Array) -> None:
+    search.setting.checker = GraphMeasure(search, start)
+    search_by_differences(search, start)
+
+
+def time_search(
+    name: str, problem: cc.Problem, label: str, strategy: Callable[[Search, Array], None], limit: float
+) -> None:
+    began, trace = time.process_time(), list[tuple[float, Progress]]()
+
+    def note(step: Progress) -> None:
+        trace.append((time.process_time() - began, step))
+        monitor.interrupted = trace[-1][0] > limit
+
+    monitor = Monitor(progress=note)
+    search = Search(Setting(problem), monitor)
+    with np.errstate(all="ignore"), suppress(Stopped):
+        strategy(search, first_start(search.setting))
+    seconds, best = f"{time.process_time() - began:.1f}" + " (stopped)" * monitor.interrupted, search.best
+    assert best is not None and best.certificate.reached_cost is not None
+    outcome = [f"{cost:.2f}" if best.met else "none" for cost in (best.certificate.cost, best.certificate.reached_cost)]
+    on_enclosure = ["", ""]
+    met = [(at, step.cost) for at, step in trace if step.violation <= _CLOSE / 10]
+    if strategy is not search_nonlinear and met:
+        last = met[-1][1]
+        on_enclosure = [f"{last:.2f}", f"{next(at for at, cost in met if cost <= last * (1 + _CLOSE)):.1f}"]
+    print_row(name, label, *outcome, len(trace), seconds, *on_enclosure)
+
+
+def time_van_der_pol(limit: float) -> None:
+    problem = cc.Problem(
+        plant=cc.NonlinearPlant(lambda s, u, v: [s[1], (1 - s[0] ** 2) * s[1] - s[0]], states=["x", "y"]),
+        dt=0.1,
+        horizon=70,
+        operating_region=cc.Box([1.25, 2.35], [1.55, 2.45]),
+        safe_set={"y": (None, limit)},
+        invariance="none",
+        between_samples=True,
+    )
+    began = time.process_time()
+    certificate = cc.verify(problem)
+    room = certificate.margins[0]
+    print_row(
+        limit, certificate.verdict, f"{room.value:.4f}", f"{room.reached:.4f}", f"{time.process_time() - began:.1f}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--checker-baseline", action="store_true")
+    parser.add_argument("--limit", type=float, default=40.0, help="CPU seconds for each search")
+    arguments = parser.parse_args()
+    searches = {"default": search_nonlinear, "zonotope, IPOPT": search_enclosure, "zonotope, SQP": differences_of_graph}
+    if arguments.checker_baseline:
+        searches['method="slsqp"'] = search_by_differences
+    print_header(
+        "Model",
+        "Search",
+        "Proved cost",
+        "Reached cost",
+        "Iterations",
+        "Seconds",
+        "Zonotope's cost",
+        "Within 0.1% of it at",
+    )
+    for name, model in (("cooling_loop", cooling_loop), ("cart_pole", cart_pole)):
+        for label, strategy in searches.items():
+            time_search(name, model.problem(), label, strategy, arguments.limit)
+    print()
+    print_header("Van der Pol's limit on y", "Verdict", "Proved", "Reached", "Seconds")
+    for limit in (2.75, 2.67):
+        time_van_der_pol(limit)
+
+
+if __name__ == "__main__":
+    main()
