@@ -41,6 +41,7 @@ from .optimize.solver import solve as solve
 from .report.figures import plot_envelope as plot_envelope
 from .report.figures import plot_tube as plot_tube
 from .report.page import write_report as write_report
+from .report.tradeoff import plot_tradeoff as plot_tradeoff
 from .sets import Box as Box
 from .sets import Ellipsoid as Ellipsoid
 from .sets import Polytope as Polytope

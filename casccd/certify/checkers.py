@@ -2,10 +2,13 @@
 
 from casccd.certify.checker import Checker
 from casccd.modeling.kind import Kind
+from casccd.modeling.linearisation import is_linear, linearised
 from casccd.modeling.problem import Problem
 
 
 def checker_for(problem: Problem) -> Checker:
+    if is_linear(problem):
+        problem = linearised(problem)
     match problem._kind:
         case Kind.LINEAR:
             from casccd.certify.linear.checker import LinearChecker

@@ -23,6 +23,8 @@ from casccd.optimize.strategies import strategy_for
 
 # Fresh starts that the first start gets when it finds nothing, before the problem is called infeasible.
 RETRIES = 3
+# A fresh start that ends with the same worst excess, to this share, shows that more of them would not help.
+_SAME_EXCESS = 1e-2
 # IPOPT's linear solver is not safe to run in two threads at once.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -81,7 +83,21 @@ def _search(task: Task, search: Search, start: Array, generator: np.random.Gener
             return
         search.monitor.check()
         feasible = closest_design(search) if retry == 0 else None
-        strategy(search, random_start(search.setting, generator) if feasible is None else feasible)
+        another = Search(search.setting, search.monitor)
+        try:
+            strategy(another, random_start(search.setting, generator) if feasible is None else feasible)
+        finally:
+            before, search.best = (
+                search.best,
+                min(filter(None, (search.best, another.best)), key=lambda c: c.rank, default=None),
+            )
+        if (
+            feasible is None
+            and before
+            and another.best
+            and np.isclose(before.rank[1], another.best.rank[1], rtol=_SAME_EXCESS)
+        ):
+            return
 
 
 def _found(search: Search) -> bool:

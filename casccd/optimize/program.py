@@ -16,6 +16,9 @@ from casccd.optimize.duals import DualWeights
 from casccd.optimize.setting import Setting
 from casccd.symbolic.tube import SmoothTube
 
+# Added to the Hessian's diagonal. Without it, steps along flat valleys are so long that IPOPT's filter loses its way.
+_DAMPING = 0.03
+
 
 class Rowed:
     """A tube's rows and the constraints g(p) as one scaled vector of excesses. `limit` numbers each row's limit."""
@@ -38,7 +41,7 @@ class Rowed:
 
 @dataclass(eq=False)
 class Program:
-    """An `Nlp` over (x, t). `elastic` marks the kept rows that t relaxes."""
+    """An `Nlp` over (x, t). `elastic` marks the kept rows that t relaxes, and `best` is the best iterate so far."""
 
     rowed: Rowed
     duals: DualWeights
@@ -49,6 +52,8 @@ class Program:
     weight: float
     penalty: float
     observe: Callable[[Array, float, float], bool]
+    best: Array | None = None
+    _least_merit: float = np.inf
     _values: tuple[bytes, float, Array] = field(default=(b"", 0.0, np.zeros(0)))
     _slopes: tuple[bytes, Array, Array] = field(default=(b"", np.zeros(0), np.zeros(0)))
 
@@ -85,10 +90,14 @@ class Program:
         hessian = np.zeros((len(point), len(point)))
         hessian[:-1, :-1] = inner[space.free][:, space.free] * first * first[:, None]
         hessian[:-1, :-1] += np.diag((np.append(weight, multipliers) @ table)[space.free] * second)
+        hessian[:-1, :-1] += _DAMPING * np.eye(space.size)
         return hessian
 
     def accepted(self, point: Array) -> bool:
         cost, excess = self.everything(point)
+        merit = self.weight * cost + self.penalty * (excess[self.kept] - self.allowed).max(initial=0.0)
+        if merit < self._least_merit:
+            self.best, self._least_merit = point, merit
         return self.observe(point[:-1], cost, float(excess.max(initial=-1.0)))
 
     def _design_slopes(self, point: Array) -> tuple[Array, Array]:

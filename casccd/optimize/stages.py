@@ -1,5 +1,6 @@
 """IPOPT on ever less smoothed tubes, each stage warm-started from the last."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +23,11 @@ _COST_SIZE = 20.0
 _PENALTIES = (2e2, 3e3, 5e4)
 # In the least-violation problem, the cost only breaks ties.
 _TIE_BREAK = 1e-3
-_ITERATIONS, _REPEATS = 150, 12
+# Of one run of IPOPT; runs in one stage; and runs that may follow one that failed.
+_ITERATIONS, _REPEATS, _RETRIES = 100, 12, 2
+# A tube far thinner than its scale feels even the last smoothing. While a stage still moves the true cost by this
+# share, a finer one follows, down to this bias.
+_MOVING, _LEAST_BIAS = 2e-4, 2e-7
 
 
 class Stages:
@@ -46,20 +51,24 @@ class Stages:
         """`tightening` is the share of each limit to leave free."""
         rowed, setting = self.rowed, self._setting
         margin = tightening[rowed.limit] + rowed.tube.backoff * (rowed.limit < len(setting.loop.faces))
-        for index, bias in enumerate(biases):
+        ladder, exact = list(biases), np.nan
+        while ladder:
+            bias = ladder.pop(0)
             # Early stages give back half of what the smoothing takes. The last must end strictly inside.
-            allowed = (0.5 if index < len(biases) - 1 else -0.1) * bias - margin
-            for _ in range(_REPEATS):
-                cost, excess = self._stage(bias, allowed, first=index == 0 and bias >= BIASES[0])
-                design = setting.space.design(self._iterate.x[:-1])
-                slack = max(self._iterate.x[-1], 0.0) if self._relaxed is not None else 0.0
-                over = (excess - allowed)[self._screen.kept].max(initial=0.0)
-                if self._screen.widen(design, excess - allowed - max(slack, over), 0.05 * bias):
-                    continue
-                if self._relaxed is not None or not over > 0.05 * bias or not self._raise_penalty(over, bias):
-                    break
+            allowed = (0.5 if ladder else -0.1) * bias - margin
+            cost, excess, over = self._settle(bias, allowed)
+            design = setting.space.design(self._iterate.x[:-1])
             if not np.isfinite(cost) or (self._relaxed is None and over > 3 * bias):
                 break
+            if self._relaxed is None and len(ladder) <= 1 and bias < 20 * BIASES[-1]:
+                before, exact = exact, rowed.values(design, 0.0)[0]
+                if (
+                    not ladder
+                    and over <= 0.1 * bias
+                    and bias > _LEAST_BIAS
+                    and abs(before - exact) > _MOVING * abs(exact)
+                ):
+                    ladder.append(bias / 10)
             self._rescale(cost)
         limits = len(setting.limit_scales)
         worst = np.full(limits, -np.inf)
@@ -71,7 +80,26 @@ class Stages:
             design, cost, feasible, self._iterate.converged, worst, np.bincount(rowed.limit[kept], prices, limits), self
         )
 
-    def _stage(self, bias: float, allowed: Array, *, first: bool) -> tuple[float, Array]:
+    def _settle(self, bias: float, allowed: Array) -> tuple[float, Array, float]:
+        """Repeat a stage until no row is missing. The cost, the rows, and the most that a kept row is over."""
+        elastic = True if self._relaxed is None else self._relaxed[self.rowed.limit]
+        failures = 0
+        for _ in range(_REPEATS):
+            cost, excess = self._stage(bias, allowed)
+            design = self._setting.space.design(self._iterate.x[:-1])
+            over = float((excess - allowed)[self._screen.kept].max(initial=0.0))
+            slack = over if self._relaxed is None else max(self._iterate.x[-1], 0.0)
+            missing = self._screen.widen(design, excess - allowed - slack * elastic, 0.05 * bias)
+            failures += not self._iterate.converged
+            if failures > _RETRIES:
+                break
+            if missing or not self._iterate.converged:
+                continue
+            if self._relaxed is not None or not over > 0.05 * bias or not self._raise_penalty(over, bias):
+                break
+        return cost, excess, over
+
+    def _stage(self, bias: float, allowed: Array) -> tuple[float, Array]:
         self._monitor.check()
         space, kept, old = self._setting.space, self._screen.kept, self._iterate
         designing = self._relaxed is None
@@ -93,11 +121,14 @@ class Stages:
         if not self._warm:
             point[-1] = np.nan_to_num(needed, posinf=1.0) + 0.1 * bias
         start = Iterate(point, old.on_bounds, np.append(old.on_rows, np.zeros(len(kept) - len(old.on_rows))))
-        options = _options(bias, warm=self._warm, first=first and len(self.visited) == 1)
+        options = _options(bias, warm=self._warm, first=bias >= BIASES[0] and len(self.visited) == 1)
         self._iterate = run_ipopt(
             program, start, np.append(space.lower, floor), np.append(space.upper, np.inf), options
         )
         self._warm = self._iterate.converged
+        if not self._warm and program.best is not None:
+            # A run that fails may end far from the best point that it passed.
+            self._iterate, self._duals = dataclasses.replace(self._iterate, x=program.best), DualWeights()
         self._monitor.check()
         return program.everything(self._iterate.x)
 

@@ -11,7 +11,7 @@ from casccd.certify.checker import Checker
 from casccd.certify.conclusion import conclude
 from casccd.certify.findings import EXTRA_STEPS, Findings, follow
 from casccd.certify.instance import Instance, Undecidable
-from casccd.certify.linear.between import Interval, IntervalOutlook, first_parts, most_parts
+from casccd.certify.linear.between import FEWEST_PARTS, Interval, IntervalOutlook, first_parts, most_parts
 from casccd.certify.linear.outlook import SampledOutlook, Watch, watch_loop
 from casccd.certify.linear.system import System, loop_matrices
 from casccd.certify.linear.witness import interval_witness, sampled_witness
@@ -99,6 +99,8 @@ class LinearChecker(Checker):
         parts, most = first_parts(system, _PROOF_PHASE), most_parts(system)
         affordable = np.sqrt(_EXTRA_WORK / (_WORK_PER_NODE_PAIR * self._node_pairs * self.problem._steps))
         most = max(parts, min(most, int(affordable)))
+        if parts**2 * self._node_pairs * _WORK_PER_NODE_PAIR * self.problem._steps > _EXTRA_WORK / 100:
+            parts = FEWEST_PARTS  # Where a fine cut is dear, a coarse one often decides.
         while parts < most:
             yield parts
             parts *= 4
