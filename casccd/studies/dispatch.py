@@ -56,7 +56,7 @@ def _locally(jobs: Mapping[int, Job]) -> Outcomes:
 
 def _elsewhere(jobs: Mapping[int, Job], executor: Executor) -> Outcomes:
     """All at once, and then a second try for what went wrong for a reason that may lie with the executor."""
-    rebuilt, lost, stranded = {}, {}, {}
+    rebuilt, lost, stranded = (dict[int, Job]() for _ in range(3))
     for number, result in _submitted(jobs, executor):
         if isinstance(result, BaseException):
             (stranded if isinstance(result, BrokenExecutor) else lost)[number] = jobs[number]

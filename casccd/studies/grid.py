@@ -20,7 +20,7 @@ def checked_grid(over: Mapping[str, Collection[Any]]) -> Grid:
     if not isinstance(over, Mapping) or not over:
         raise ModelError('over must be a dict from knobs to their values, such as {"force": [3000, 4000]}.')
     for name, values in over.items():
-        listed = isinstance(values, Sequence) or np.ndim(values) > 0
+        listed = isinstance(values, Sequence) or getattr(values, "ndim", 0) > 0
         if isinstance(values, str) or not listed or len(values) == 0:
             raise ModelError(f"The values of {name!r} must be a list with at least one entry, not {values!r}.")
     require_at_most(math.prod(map(len, over.values())), MAX_SWEEP_POINTS, "The number of points")

@@ -33,7 +33,7 @@ class Sweep(Displayed):
 
     def to_csv(self) -> str:
         """One row for each point. The cost, the design and the prices are empty unless the point is solved."""
-        groups = {
+        groups: dict[str, list[Mapping[str, Any]]] = {
             "knob": [point.knobs for point in self.points],
             "result": [{"status": point.status, "cost": point.cost} for point in self.points],
             "design": [design_entries(point) for point in self.points],

@@ -15,7 +15,7 @@ def benchmark(name, **changes):
     if not path.is_file():
         pytest.skip(f"The ARCH-COMP system {path.name} is not in {DATA}")
     with np.load(path) as data:
-        problem = cc.Problem(
+        return cc.Problem(
             plant=cc.LinearPlant(data["A"], E=data["E"], C=data["output"], outputs="output"),
             dt=data["dt"],
             horizon=int(data["horizon"]),
@@ -24,7 +24,6 @@ def benchmark(name, **changes):
             invariance="none",
             **changes,
         )
-    return problem
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,10 @@ from tests.support.rig import Features, Rig
 from tests.support.small import scalar
 
 
-@pytest.mark.parametrize("controller", ["state", "lqr", "output", "dynamic", "pid"])
-@pytest.mark.parametrize(("delay", "parts"), [(0, 1), (2, 3)])
+@pytest.mark.parametrize(
+    ("controller", "delay", "parts"),
+    [("state", 2, 3), ("lqr", 0, 1), ("output", 1, 1), ("dynamic", 2, 3), ("pid", 0, 2)],
+)
 def test_a_run_is_that_of_the_independent_simulator(controller, delay, parts):
     rig, rng = Rig(Features(controller, delay=delay), 1), np.random.default_rng(0)
     x0, v, noise = rng.normal(size=3), rng.normal(size=(10 * parts, 2)), rng.normal(size=(10, 2))

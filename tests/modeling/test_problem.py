@@ -18,7 +18,7 @@ def thawed(problem):
 
 
 @pytest.mark.parametrize("clone", [thawed, copy.deepcopy, dataclasses.replace])
-@pytest.mark.parametrize("controller", ["pid", "lqr"])
+@pytest.mark.parametrize("controller", ["dynamic", "lqr"])
 def test_a_copy_gets_the_same_certificate(clone, controller):
     rig = Rig(Features(controller, delay=1, sized_by_design=True), 0)
     problem, design = rig.problem(dict.fromkeys(SIGNALS, (-50, 50)), cost=cc.TubeCost(control=1))

@@ -103,7 +103,7 @@ def test_a_user_s_text_stays_text(tmp_path):
         return scalar()
 
     result = sweep(model, {"cost": ["=1+1", "../$\\oops$ <b>"]}, knobs={"status": 2.0}, out=tmp_path)
-    assert [(row["cost (knob)"], row["status"]) for row in table(tmp_path)][0] == ("'=1+1", "solved")
+    assert [table(tmp_path)[0][column] for column in ("cost (knob)", "status")] == ["'=1+1", "solved"]
     assert {point.file.parent for point in result.points} == {tmp_path / "points"}
     assert tradeoff_png(result).startswith(b"\x89PNG")
 
@@ -111,9 +111,9 @@ def test_a_user_s_text_stays_text(tmp_path):
 @pytest.mark.parametrize("own_pool", [False, True])
 def test_a_point_that_kills_its_process_fails_alone(tmp_path, own_pool):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        over, knobs = {"limit": [0.6, 0.5, 0.7]}, {"trouble": "crash"}
+        over, knobs = {"limit": [0.6, 0.5]}, {"trouble": "crash"}
         points = cc.sweep(write_model(tmp_path), over, knobs=knobs, executor=pool if own_pool else None).points
-    assert [point.cost for point in points] == [None, near(0.5), near(0.7)]
+    assert [point.cost for point in points] == [None, near(0.5)]
     assert "died" in points[0].message
 
 

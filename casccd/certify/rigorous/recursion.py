@@ -83,7 +83,8 @@ class BallSweep:
         self._hull = hull = self._hull or BallSweep(system, exactly(np.eye(system.order, system.signals.shape[1])))
         if hull.taken < self.taken:
             self._widest = np.maximum(self._widest, above(hull.advance(self.taken - hull.taken)).max(axis=(0, 2)))
-        seen = observed(maybe_nonzero(system.F), maybe_nonzero(unpacked(self._orbit[0]))[needed_rows].any(axis=0))
+        watched = maybe_nonzero(unpacked(self._orbit[0]))[needed_rows]
+        seen = observed(maybe_nonzero(system.F), watched.sum(axis=0) > 0)
         power, inflow = np.abs(unpacked(hull._orbit[-1]))[np.ix_(seen, seen)], hull._forced[seen]
         radius = invariant_box(
             lambda radius: above(product(power, exactly(radius[:, None])) + inflow).max(axis=1), self._widest[seen]

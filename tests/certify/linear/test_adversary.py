@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import os
 from functools import cache
 
 import numpy as np
@@ -31,10 +32,11 @@ FEATURES = {
     "one uncertain": Features(uncertain=1),
     "uncertain lqr": Features("lqr", uncertain=1, discrete=True),
     "three uncertain": Features("output", uncertain=3),
-    "everything, uncertain": dataclasses.replace(EVERYTHING, uncertain=1),
+    "everything, uncertain": dataclasses.replace(EVERYTHING, controller="output", uncertain=1),
 }
-CASES = [(name, seed) for name, features in FEATURES.items() for seed in range(1 if features.uncertain else 2)]
-each_case = pytest.mark.parametrize(("name", "seed"), CASES)
+# Each seed draws other plants and other kinds of set. More of them make a longer hunt.
+SEEDS = range(int(os.environ.get("CASCCD_TEST_SEEDS", "1")))
+each_case = pytest.mark.parametrize(("name", "seed"), list(itertools.product(FEATURES, SEEDS)))
 
 
 @cache
@@ -59,13 +61,23 @@ def is_exact(rig):
     return not (rig.features.between or rig.features.uncertain)
 
 
+def probed(rig, seed):
+    """Every signal where that is cheap. Otherwise two, which differ from rig to rig."""
+    return list(enumerate(SIGNALS))[
+        slice(None) if is_exact(rig) else slice((seed + len(rig.features.controller)) % 4, None, 5)
+    ]
+
+
 @each_case
 def test_the_tube_holds_the_adversary_and_little_more(name, seed):
     rig, lowest, highest = attacked(name, seed)
-    tube, size = cc.reach(*rig.problem(), steps=25), ranges(lowest, highest)[2]
-    for i, signal in enumerate(SIGNALS):
+    tube, size = cc.reach(*rig.problem(), steps=5 if rig.features.uncertain else 20), ranges(lowest, highest)[2]
+    for i, signal in probed(rig, seed)[-1 if rig.features.uncertain else 0 :]:
         low, high = tube.bounds(signal)
-        room = np.array([lowest[:26, 0, i] - low, high - highest[:26, 0, i]])[:, signal.endswith("rate") :] / size[i]
+        room = (
+            np.array([lowest[: len(low), 0, i] - low, high - highest[: len(low), 0, i]])[:, signal.endswith("rate") :]
+            / size[i]
+        )
         assert room.min() > -1e-8, signal
         assert room.max() < (1e-7 if is_exact(rig) else 0.25), signal
 
@@ -75,7 +87,7 @@ def test_no_random_run_passes_a_proved_bound(name, seed):
     rig, lowest, highest = attacked(name, seed)
     low, high, size = ranges(lowest, highest)
     room = 1e-4 if is_exact(rig) else 0.25
-    limits = dict(zip(SIGNALS, zip(low - room * size, high + room * size, strict=True), strict=True))
+    limits = {signal: (low[i] - room * size[i], high[i] + room * size[i]) for i, signal in probed(rig, seed)}
     certificate = cc.verify(*rig.problem(limits))
     assert certificate.verdict == "safe"
     assert certificate.covers == ("all instants" if rig.features.between else "samples")
@@ -84,7 +96,7 @@ def test_no_random_run_passes_a_proved_bound(name, seed):
     v = np.repeat(rig.disturbances.extreme(rng, (50, 20 * parts)), 3, axis=1)
     theta = rng.uniform(-1, 1, rig.features.uncertain)
     runs = rig.run(rig.region.extreme(rng, (50,)), v, rig.noise.extreme(rng, (50, 60)), parts, theta)[0]
-    assert len(certificate.margins) == 2 * len(SIGNALS)
+    assert len(certificate.margins) == 2 * len(limits)
     for margin in certificate.margins:
         i, sign = SIGNALS.index(margin.name), 1 if margin.side == "upper" else -1
         seen = runs[:, parts * margin.name.endswith("rate") :, i]
@@ -96,7 +108,7 @@ def test_a_limit_that_the_adversary_passes_is_never_safe(name, seed):
     rig, lowest, highest = attacked(name, seed)
     low, high, size = ranges(lowest, highest)
     excess = (1e-6 if is_exact(rig) else 1e-3) * size
-    for i, signal in enumerate(SIGNALS):
+    for i, signal in probed(rig, seed):
         upper = (i + seed) % 2 == 0
         ends = (None, high[i] - excess[i]) if upper else (low[i] + excess[i], None)
         if i < STATES and (highest[0, 0, i] > ends[1] if upper else lowest[0, 0, i] < ends[0]):

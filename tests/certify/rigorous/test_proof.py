@@ -27,7 +27,7 @@ def verdicts(problem, design=None):
         (Features(), 0),
         (Features(discrete=True, invariance="none"), 1),
         (Features("lqr", odd_units=True), 2),
-        (Features("pid", delay=1), 3),
+        (Features("pid", delay=1, invariance="none"), 3),
         (Features("dynamic", sized_by_design=True, invariance="none"), 4),
         (Features("output", invariance="tail"), 5),
     ],
