@@ -9,6 +9,7 @@ python -m scripts.benchmark variants   the suspension between samples, with an u
 import argparse
 import dataclasses
 import statistics
+import sys
 
 import casccd as cc
 from casccd.optimize.processes import local_processes
@@ -71,7 +72,14 @@ def variants(arguments: argparse.Namespace) -> None:
 
 def both_methods(seed: int) -> tuple[Measured, Measured]:
     problem = random_problem(seed).problem
-    return measure(problem, "ipopt"), measure(problem, "slsqp")
+    ours, theirs = measure(problem, "ipopt"), measure(problem, "slsqp")
+    costs = [f"{run.cost:.8g} in {run.iterations}" if run.solved else "none" for run in (ours, theirs)]
+    print(f"seed {seed}: IPOPT {costs[0]}, SLSQP {costs[1]}", file=sys.stderr)
+    return ours, theirs
+
+
+def as_good(run: Measured, other: Measured) -> bool:
+    return run.solved and (not other.solved or run.cost <= other.cost + CLOSE * abs(other.cost))
 
 
 def random(arguments: argparse.Namespace) -> None:
@@ -79,23 +87,13 @@ def random(arguments: argparse.Namespace) -> None:
     with local_processes(len(seeds)) as pool:
         pairs = list(pool.map(both_methods, seeds))
     print_header(
-        "Method",
-        "Certified",
-        "Within 1e-4 of the other's cost, or lower",
-        "Median time, s",
-        "Total time, s",
-        "Missed on seeds",
+        "Method", "Certified", "Within 1e-4 of the other's cost, or lower", "Median iterations", "Total time, s"
     )
-    for name, runs in (("IPOPT", pairs), ("SLSQP", [pair[::-1] for pair in pairs])):
-        good = [
-            run.solved and (not other.solved or run.cost <= other.cost + CLOSE * abs(other.cost)) for run, other in runs
-        ]
-        times, missed = (
-            [run.seconds for run, _ in runs],
-            [str(seed) for seed, ok in zip(seeds, good, strict=True) if not ok],
-        )
-        certified = f"{sum(run.solved for run, _ in runs)} of {len(runs)}"
-        print_row(name, certified, sum(good), f"{statistics.median(times):.2g}", f"{sum(times):.0f}", ", ".join(missed))
+    for name, runs in (("IPOPT", pairs), ("SLSQP", [(theirs, ours) for ours, theirs in pairs])):
+        own = [run for run, _ in runs]
+        certified, good = sum(run.solved for run in own), sum(as_good(*pair) for pair in runs)
+        iterations, seconds = statistics.median(run.iterations for run in own), sum(run.seconds for run in own)
+        print_row(name, f"{certified} of {len(own)}", good, f"{iterations:.0f}", f"{seconds:.0f}")
 
 
 def main() -> None:

@@ -58,7 +58,8 @@ class Stages:
             allowed = (0.5 if ladder else -0.1) * bias - margin
             cost, excess, over = self._settle(bias, allowed)
             design = setting.space.design(self._iterate.x[:-1])
-            if not np.isfinite(cost) or (self._relaxed is None and over > 3 * bias):
+            hopeless = over > 3 * bias if self._relaxed is None else not (self._warm or self._relaxed.all())
+            if hopeless or not np.isfinite(cost):
                 break
             if self._relaxed is None and len(ladder) <= 1 and bias < 20 * BIASES[-1]:
                 before, exact = exact, rowed.values(design, 0.0)[0]
@@ -91,7 +92,7 @@ class Stages:
             slack = over if self._relaxed is None else max(self._iterate.x[-1], 0.0)
             missing = self._screen.widen(design, excess - allowed - slack * elastic, 0.05 * bias)
             failures += not self._iterate.converged
-            if failures > _RETRIES:
+            if failures > (_RETRIES if self._relaxed is None else 0):
                 break
             if missing or not self._iterate.converged:
                 continue
