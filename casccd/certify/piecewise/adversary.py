@@ -9,12 +9,11 @@ from casccd.arrays import Array, Indices, distinct_rows
 from casccd.certify.piecewise.system import System, is_symmetric
 from casccd.sets import ConvexSet
 
-# Moves towards the best corner of each run's own linearisation. The short ones climb to a peak on a kink.
-_MOVES, _LEAPS = (1.0, 0.5, 1.0, 0.2, 0.07), 4
+# Moves towards the best corner of each run's own linearisation. Polishing does the rest.
+_MOVES, _LEAPS = (1.0, 0.4), 3
 # Aims × steps × the length of ζ that are climbed at once: 16 MB for each array of that size.
 _MOST_ENTRIES = 2_000_000
 _RANDOM_RUNS = 64
-_SHAKES = (0.002, 0.01, 0.04)
 
 Slopes = list[tuple[Array, Array]]
 """At each step, the derivatives of u and of x⁺ in their arguments, run by run."""
@@ -54,7 +53,7 @@ class Adversary:
     """
 
     def __init__(self, system: System, start: ConvexSet, rows: Array, steps: int, seed: int = 0) -> None:
-        self._system, self._start, self.steps = system, start, steps
+        self._system, self.start, self.steps = system, start, steps
         self._random = np.random.default_rng(seed)
         self.memory = system.instance.memory_start[start.dim - system.states :]
         self.odd = system.odd and is_symmetric(start) and not self.memory.any()
@@ -96,19 +95,19 @@ class Adversary:
         pulls[::2] = pulls[::2, :1]
         self.add(self._corners(random.normal(size=(_RANDOM_RUNS, self._system.order)), pulls))
 
-    def shake(self, runs: Runs) -> None:
-        """Try runs near these. One that grazed a jump at another design may have fallen off it at this one."""
-        for share in _SHAKES:
-            others = runs[self._random.permutation(len(runs))]
-            self.add(runs.towards(others, share))
-
-    def climb(self) -> None:
-        """Improve `peaks`: all of it, or in a large table each aim's highest and an even spread of the others."""
+    def entries(self, most: int) -> tuple[Indices, Indices]:
+        """Steps and aims of `peaks`: each aim's highest first, then the others at random."""
         steps, aims = np.indices(self.peaks.shape).reshape(2, -1)
         highest = steps == self.peaks.argmax(axis=0)[aims]
-        most = _MOST_ENTRIES // ((self.steps + 1) * self.aims.shape[1]) + 1
         kept = np.argsort(self._random.random(len(steps)) - highest)[:most]
-        steps, aims = steps[kept], aims[kept]
+        return steps[kept], aims[kept]
+
+    def best(self, steps: Indices, aims: Indices) -> Runs:
+        return self.runs[self._best[steps, aims]]
+
+    def climb(self) -> None:
+        """Improve `peaks`: all of it, unless it is large."""
+        steps, aims = self.entries(_MOST_ENTRIES // ((self.steps + 1) * self.aims.shape[1]) + 1)
         if not len(steps):
             return
         # Corner after corner from another aim's run, which often ends on another peak than this aim's own does.
@@ -118,7 +117,7 @@ class Adversary:
             runs = self._corners(*self._gradients(slopes, steps, aims))
             slopes = self.add(runs)
         for move in _MOVES:
-            runs = self.runs[self._best[steps, aims]]
+            runs = self.best(steps, aims)
             ends = self._corners(*self._gradients(self.simulate(runs)[1], steps, aims))
             self.add(ends.towards(runs, 1 - move))
 
@@ -148,7 +147,7 @@ class Adversary:
 
     def _corners(self, on_start: Array, on_w: Array) -> Runs:
         disturbances, noise = self._system.inflows
-        start = self._start._support_point(on_start[:, : self._start.dim])
+        start = self.start._support_point(on_start[:, : self.start.dim])
         v, n = (
             disturbances._support_point(on_w[..., : disturbances.dim]),
             noise._support_point(on_w[..., disturbances.dim :]),

@@ -16,11 +16,13 @@ from casccd.certify.motion import Commander, Stepper, linear_stepper
 from casccd.certify.piecewise.adversary import Adversary, Runs
 from casccd.certify.piecewise.cases import Cases
 from casccd.certify.piecewise.modes import Gap
+from casccd.certify.piecewise.polishing import polish
 from casccd.certify.piecewise.proof import GATING, Proof, cost_box, watched_rows, weighted_rows
 from casccd.certify.piecewise.system import System, Systems
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
 from casccd.certify.tube_cost import cost_terms
 from casccd.modeling.binding import binding_rows
+from casccd.modeling.enforced import enforced_faces
 from casccd.modeling.kind import MAX_PIECEWISE_STEPS
 from casccd.modeling.plants import LinearPlant
 from casccd.modeling.problem import Problem
@@ -33,14 +35,14 @@ _FURTHER = 4
 # Known cases are enough if they miss less than this share of the cost, and of any limit that they come within _NEAR of.
 _COST_MISSED, _LIMIT_MISSED, _NEAR = 1e-4, 1e-5, 0.1
 # The search's time grows with the cases. Past this many, the oldest that hold no record go.
-_MOST_CASES = 400
+_MOST_CASES = 300
 
 
 class PiecewiseChecker(Checker):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._systems, self._cases = Systems(self.loop), Cases(self.loop)
-        self._seeds = itertools.count()
+        self._seeds, self._enforced = itertools.count(), enforced_faces(self.loop)
         self._proved: list[WorstCase] = []
         self._memo: tuple[bytes, dict[tuple[int, bytes], float]] = b"", {}
 
@@ -91,7 +93,10 @@ class PiecewiseChecker(Checker):
         adversary = self._adversary(system, steps, cases)
         if not cases:
             adversary.scatter()
-        return self._cost(system, adversary), np.nan_to_num(adversary.reached[:, : len(self.loop.faces)], neginf=np.inf)
+        values, bounds = adversary.reached[:, : len(self.loop.faces)], system.instance.bounds
+        # A face that the clip keeps is given room to spare, or the search's margin would forbid saturation.
+        values = np.where(self._enforced, bounds - np.abs(bounds) - 1, np.nan_to_num(values, neginf=np.inf))
+        return self._cost(system, adversary), values
 
     def worst_cases(
         self, design: Array, known: Sequence[WorstCase], steps: int | None = None
@@ -104,10 +109,9 @@ class PiecewiseChecker(Checker):
         cost, before = self._cost(system, adversary), adversary.reached
         if self._proved:
             adversary.add(self._cases.runs(system.instance, self._proved, steps))
-        if known and not isinstance(problem.plant, LinearPlant):
-            adversary.shake(self._cases.runs(system.instance, [*known, *self._proved], steps))
         adversary.scatter()
         adversary.climb()
+        polish(system, adversary)
         faces, binding = len(self.loop.faces), binding_rows(problem, steps)
         old, new = (np.where(binding, table[:, :faces], -np.inf).max(axis=0) for table in (before, adversary.reached))
         missed = (new > system.instance.bounds) & (new - old > _LIMIT_MISSED * self._face_scales(system, adversary))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from casccd.arrays import Array, Indices, distinct_rows
-from casccd.certify.piecewise.switch import Meets, Piece
+from casccd.certify.piecewise.switch import Meets, Piece, stacked_guards
 from casccd.errors import ModelError
 from casccd.sets.programs import maximise, unit_rows
 
@@ -36,6 +36,9 @@ class Modes:
             return arguments @ self._F[0].T + self._g[0], np.broadcast_to(self._F, (len(arguments), *self._F.shape[1:]))
         chosen = self.choose(arguments[:, : len(self.scale)])
         return np.einsum("sij,sj->si", self._F[chosen], arguments) + self._g[chosen], self._F[chosen]
+
+    def guards(self, arguments: Array) -> tuple[Array, Array]:
+        return stacked_guards(self._pieces, self.choose(arguments[:, : len(self.scale)]))
 
     def pieces(self, meets: Meets, inside: Array) -> list[Piece]:
         return [piece for piece, met in zip(self._pieces, meets(self._pieces), strict=True) if met]

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from casccd.arrays import Array
 from casccd.certify.instance import Undecidable
-from casccd.certify.piecewise.switch import Meets, Piece
+from casccd.certify.piecewise.switch import Meets, Piece, stacked_guards
 from casccd.certify.sampling import sample
 from casccd.errors import ModelError
 from casccd.modeling.controllers.saturated import require_ordered
@@ -95,6 +95,10 @@ class PredictiveLaw:
         plans = self._solve(arguments)[1][:, : self.program.inputs]
         values = np.einsum("sij,sj->si", plans[:, :, :-1], arguments) + plans[:, :, -1]
         return np.clip(values, *self.limits), plans[:, :, :-1]
+
+    def guards(self, arguments: Array) -> tuple[Array, Array]:
+        statuses, chosen = np.unique(self._solve(arguments)[0], axis=0, return_inverse=True)
+        return stacked_guards([self._region(status) for status in statuses], chosen)
 
     def pieces(self, meets: Meets, inside: Array) -> list[Piece] | None:
         """The critical regions, by a walk that changes one input's status at a time.

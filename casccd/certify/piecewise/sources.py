@@ -3,6 +3,7 @@
 import numpy as np
 
 from casccd.arrays import Array, Indices
+from casccd.certify.piecewise.adversary import Runs
 from casccd.certify.piecewise.program import Program
 from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
 
@@ -72,3 +73,9 @@ class Source:
             rows = np.zeros((_SIDES, self._program.width))
             rows[:, lengths[i - 1]], rows[:, columns[i]], rows[:, lengths[i]] = np.cos(angles), np.sin(angles), -1.0
             self._program.require(rows)
+
+
+def run_at(sources: list[Source], memory: Array, point: Array) -> Runs:
+    """The run at a solution of the program, from the sources of the start, of v and of the noise."""
+    start, *w = (source.picks(point) for source in sources)
+    return Runs(np.append(start, memory)[None], np.hstack(w)[None])

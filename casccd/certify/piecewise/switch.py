@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from casccd.arrays import Array, Mask
+from casccd.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +36,20 @@ class Switch(Protocol):
     def local(self, arguments: Array) -> tuple[Array, Array]:
         """The value at each row of `arguments`, and the F of the piece that gives it."""
 
+    def guards(self, arguments: Array) -> tuple[Array, Array]:
+        """The H and the f of that piece, for each row."""
+
     def pieces(self, meets: Meets, inside: Array) -> list[Piece] | None:
         """All pieces that may meet a convex set with the point `inside`, or None if they are too many."""
+
+
+def stacked_guards(pieces: Sequence[Piece], chosen: Indices) -> tuple[Array, Array]:
+    """The H and the f of each chosen piece, filled up to one size with rows of zeros."""
+    most = max(len(piece.f) for piece in pieces)
+    H, f = np.zeros((len(pieces), most, pieces[0].H.shape[1])), np.zeros((len(pieces), most))
+    for i, piece in enumerate(pieces):
+        H[i, : len(piece.f)], f[i, : len(piece.f)] = piece.H, piece.f
+    return H[chosen], f[chosen]
 
 
 class Clip:
@@ -55,6 +67,10 @@ class Clip:
     def local(self, arguments: Array) -> tuple[Array, Array]:
         values = np.clip(arguments, *self.limits)
         return values, (values == arguments)[:, :, None] * 1.0
+
+    def guards(self, arguments: Array) -> tuple[Array, Array]:
+        beyond = arguments @ self._pieces[0].H.T > self._pieces[0].f
+        return stacked_guards(self._pieces, beyond @ np.arange(1, len(self._pieces)))
 
     def pieces(self, meets: Meets, inside: Array) -> list[Piece]:
         return [piece for piece, met in zip(self._pieces, meets(self._pieces), strict=True) if met]

@@ -9,8 +9,9 @@ from casccd.certify.instance import Undecidable
 from casccd.certify.piecewise.adversary import Adversary, Runs
 from casccd.certify.piecewise.encoding import Hull, boxed, encode
 from casccd.certify.piecewise.modes import SEAM
+from casccd.certify.piecewise.polishing import polish
 from casccd.certify.piecewise.program import Program, widened
-from casccd.certify.piecewise.sources import Source
+from casccd.certify.piecewise.sources import Source, run_at
 from casccd.certify.piecewise.switch import Piece, Switch
 from casccd.certify.piecewise.system import System
 from casccd.sets import ConvexSet
@@ -72,6 +73,7 @@ class Unrolling:
         if len(known):
             self.adversary.add(known)
         self.adversary.climb()
+        polish(self.system, self.adversary)
 
     def advance(self) -> None:
         """Go to the next step. Raises `Gap` if a run cannot."""
@@ -186,9 +188,8 @@ class Unrolling:
         if self._guards:
             guards = [widened(forms, len(form)) for choice, forms in self._guards if point[choice - 1] > 0.5]
             points.append(self.program.moved(form, point, np.vstack(guards)))
-        picks = [[source.picks(found) for source in self._sources] for found in points if found is not None]
-        z0 = [np.append(start, self.adversary.memory) for start, _, _ in picks]
-        self.adversary.add(Runs(np.array(z0), np.array([np.hstack(w) for _, *w in picks])))
+        runs = [run_at(self._sources, self.adversary.memory, found) for found in points if found is not None]
+        self.adversary.add(Runs.joined(runs))
 
     def _require_covered(self) -> None:
         """Prove that no run is deeper in a gap between the plant's regions than rounding could put it."""
@@ -206,8 +207,7 @@ class Unrolling:
             if answer.bound <= SEAM:
                 continue
             if answer.point is not None:
-                start, *w = (source.picks(answer.point) for source in self._sources)
-                run = Runs(np.append(start, self.adversary.memory)[None], np.hstack(w)[None])
+                run = run_at(self._sources, self.adversary.memory, answer.point)
                 plant.require_covered(self.adversary.simulate(run)[0][-1, :, : len(plant.scale)], self.step)
             raise Undecidable(
                 f"At step {self.step} the tube may reach a gap between the regions of the modes. Extend the regions."

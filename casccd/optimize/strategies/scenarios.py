@@ -21,12 +21,13 @@ _PROOFS, _SUCCESSES = 6, 2
 _SURPRISE = 3e-4
 # A design that is over a limit by less than this share is worth another walk, even if the last one ended there.
 _NEARLY = 0.01
-_STEPS, _SCOUTING_STEPS, _MOST_LOOKAHEAD = 60, 15, 640
-_STRONGER = 2.0
+_STEPS, _SCOUTING_STEPS, _MOST_LOOKAHEAD = 60, 8, 640
+# The factors on the gains from which further descents set out.
+_STRONGER = (1.5, 2.0)
 # A move of one size in one variable costs half this share of the cost, at first. Then it follows how well steps go.
 _FIRST_STIFFNESS, _SOFTEST, _STIFFEST = 0.3, 1e-3, 1e4
-# The smoothing of each step. It falls to the next when steps promise less than this share of it.
-_BIASES, _WORTHWHILE = (3e-3, 5e-4, 1e-4), 0.3
+# The smoothing of a step. A walk ends when a step promises less than about this share of the cost.
+_COARSE, _FINE = 3e-3, 1e-4
 
 
 def search_piecewise(search: Search, start: Array) -> None:
@@ -57,7 +58,7 @@ class _Walk:
         self._scenarios, self._cases = Scenarios(search.problem, search.scales), list[WorstCase]()
         self.steps = first_lookahead(search.problem)
         self.tightening = np.zeros(len(search.setting.limit_scales))
-        self._level, self._penalty = 0, 0.0
+        self._penalty = 0.0
 
     def learn(self, design: Array) -> bool:
         """Take in the worst runs at a design, and say whether any was missing."""
@@ -70,20 +71,21 @@ class _Walk:
         return False
 
     def scout(self) -> None:
-        """Settle roughly, then again from stronger gains, and go on from the better end.
+        """Settle roughly, then again from stronger gains, and go on from the best end.
 
         A start hardly saturates. The optimum that is nearest to it is seldom the one that makes the most of the clip.
         """
         gains = self._setting.gains.variables & self._setting.space.free
         if self._setting.loop.law.clip is None or not gains.any():
             return
-        first = self.settle(finest=0).design
-        stronger = np.clip(np.where(gains, _STRONGER * first, first), *self._setting.space.bounds)
-        if not np.isfinite(self._trial(stronger)).all():
-            return
-        penalty, self._design = self._penalty, stronger
-        ends = [first, self.settle(finest=0, most=_SCOUTING_STEPS).design]
-        self._design, self._penalty = min(ends, key=lambda end: self._merit_at(end) @ [1.0, penalty]), penalty
+        ends = [self.settle(fine=False).design]
+        penalty = self._penalty
+        for factor in _STRONGER:
+            self._design = np.clip(np.where(gains, factor * ends[0], ends[0]), *self._setting.space.bounds)
+            if np.isfinite(self._trial(self._design)).all():
+                ends.append(self.settle(fine=False, most=_SCOUTING_STEPS).design)
+        self._design = min(ends, key=lambda end: self._trial(end) @ [1.0, penalty])
+        self._penalty = penalty
 
     def mend(self, candidate: Candidate, missed: bool) -> bool:
         """Prepare another walk after a failed proof, or say that nothing would be different."""
@@ -100,30 +102,26 @@ class _Walk:
             return True
         return missed
 
-    def settle(self, finest: int = len(_BIASES) - 1, most: int = _STEPS) -> Descent:
+    def settle(self, *, fine: bool = True, most: int = _STEPS) -> Descent:
         """Step until no step promises a gain."""
-        stiffness, self._level = _FIRST_STIFFNESS, min(self._level, len(_BIASES) - 2)
+        stiffness = _FIRST_STIFFNESS
         for _ in range(most):
             tube = ScenarioTube(self._scenarios, self.steps, self._cases, self._design)
             here = self._merit(tube, self._design)
             size = float(np.nan_to_num(abs(here[0]), posinf=0)) or self._setting.typical_cost
             tube.stiffness = stiffness * size * self._per_size() ** 2
-            biases = sorted({_BIASES[0], _BIASES[self._level]}, reverse=True)
+            biases = (_COARSE, _FINE) if fine else (_COARSE,)
             step = self._search.descend(tube, self._design, biases=biases, tightening=self.tightening)
             self._penalty = max(self._penalty / 2, 2 * step.multipliers @ self._setting.limit_scales)
             promised = (here - self._merit(tube, step.design)) @ [1.0, self._penalty]
             mending = here[1] > 0 and step.feasible
-            if not promised > _WORTHWHILE * biases[-1] * size:
-                if self._level < finest:
-                    self._level += 1
-                    continue
-                if not mending or not finest:
-                    break
+            if not promised > (_FINE if fine else _COARSE / 10) * size and not (mending and fine):
+                break
             there = self._trial(step.design)
             # The runs just found may be worse at the anchor too, and the two designs must meet the same runs.
             here = self._merit_at(self._design)
             gained = (here - there) @ [1.0, self._penalty]
-            if gained > 0.05 * abs(promised) or (mending and there[1] == 0 and gained > -_BIASES[-1] * size):
+            if gained > 0.05 * abs(promised) or (mending and there[1] == 0 and gained > -_FINE * size):
                 self._design, here = step.design, there
             change = 0.4 if gained > 0.6 * abs(promised) else 1.0 if gained > 0.2 * abs(promised) else 3.0
             if (stiffness := max(stiffness * change, _SOFTEST)) > _STIFFEST:

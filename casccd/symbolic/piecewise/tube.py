@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from casccd.arrays import Array, Indices, Mask, distinct_rows
+from casccd.arrays import Array, Indices, distinct_rows
 from casccd.modeling.binding import binding_rows
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.loop import Loop
+from casccd.modeling.enforced import enforced_faces
 from casccd.modeling.problem import Problem
-from casccd.modeling.symbols import typical_values
 from casccd.modeling.worst_case import WorstCase
 from casccd.symbolic.piecewise.runs import RunGraphs
 from casccd.symbolic.tube import Rows, Scales
@@ -25,7 +23,7 @@ class Scenarios:
     """What the tubes of one problem share."""
 
     def __init__(self, problem: Problem, scales: Scales) -> None:
-        self.problem, self.scales, self.open = problem, scales, ~_enforced(problem._loop)
+        self.problem, self.scales, self.open = problem, scales, ~enforced_faces(problem._loop)
         directions, self.index, self.factor = distinct_rows(problem._loop.faces.H)
         self.runs, self.directions = RunGraphs(problem._loop, scales, directions), len(directions)
 
@@ -115,20 +113,3 @@ class ScenarioTube:
         apart = (self._cost_slopes - means[..., None, :]).reshape(-1, len(design))
         bends = ((np.maximum(pulls, 0) / self._softness(bias))[..., None] * shares).ravel()
         return gradient, hessian + (apart.T * bends) @ apart
-
-
-def _enforced(loop: Loop) -> Mask:
-    """The faces that the controller's own limits keep, at the ends of the variables' ranges and in between.
-
-    A saturated run lies on such a face, so a row for it, with its margin, would forbid saturation.
-    """
-    law, faces, first, inputs = loop.law, loop.faces, loop.x.shape[0], loop.u.shape[0]
-    limits = (law.predictive.lower, law.predictive.upper) if law.predictive else law.clip
-    if limits is None:
-        return np.zeros(len(faces), dtype=bool)
-    H, numbers = faces.H[:, first : first + inputs], Evaluator(loop.design.symbols, [*limits, faces.bounds], range(3))
-    kept = np.count_nonzero(H, axis=1) == np.count_nonzero(faces.H, axis=1)
-    for design in (loop.design.lower, loop.design.upper, *(typical_values(loop.design, seed) for seed in range(4))):
-        lower, upper, bounds = numbers(design)
-        kept &= (H * np.where(H == 0, 0.0, np.where(H > 0, upper, lower))).sum(axis=1) <= bounds
-    return kept
