@@ -1,12 +1,11 @@
 """Times the nonlinear models: the default search, and IPOPT beside SQP on one zonotope enclosure.
 
-Each time runs from the problem to its certificate, in CPU seconds. With --checker-baseline, it also runs
-`method="slsqp"`, which takes its differences of the checker's own first-order enclosure and is far slower.
+Each time runs from the problem to its certificate, in CPU seconds.
 """
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -14,43 +13,15 @@ from measuring import print_header, print_row
 
 import casccd as cc
 from casccd.arrays import Array
-from casccd.certify.nonlinear.checker import NonlinearChecker
-from casccd.modeling.worst_case import WorstCase
 from casccd.models import cart_pole, cooling_loop
 from casccd.optimize.monitor import Monitor, Stopped
 from casccd.optimize.search import Search
 from casccd.optimize.setting import Setting
 from casccd.optimize.solution import Progress
 from casccd.optimize.starts import first_start
-from casccd.optimize.strategies.enclosure import search_enclosure, search_nonlinear
-from casccd.optimize.strategies.rounds import search_by_differences
-from casccd.symbolic.nonlinear.plan import Plan
-from casccd.symbolic.nonlinear.zonotopes import zonotope_tube
+from casccd.optimize.strategies.enclosure import search_enclosure, search_enclosure_by_differences, search_nonlinear
 
-# The baseline needs no smoothing, but the graph divides by radii that are zero without any.
-_NO_BIAS = 1e-12
 _CLOSE = 1e-3
-
-
-class GraphMeasure(NonlinearChecker):
-    """Gives the baseline the very graph that IPOPT runs on, which is also the quickest enclosure to evaluate."""
-
-    def __init__(self, search: Search, start: Array) -> None:
-        super().__init__(search.problem)
-        tube = zonotope_tube(Plan(search.problem, search.scales, search.problem._steps, start), start)
-        assert tube is not None
-        self._tube = tube
-
-    def measure(self, design: Array, steps: int, cases: Sequence[WorstCase] = ()) -> tuple[float, Array]:
-        cost, rows = self._tube.values(design, _NO_BIAS)
-        table = np.tile(self.instance(design).bounds - 1.0, (steps + 1, 1))
-        table[self._tube.rows.step, self._tube.rows.face] = rows
-        return cost + float(self.instance(design).design_cost[0]), table
-
-
-def differences_of_graph(search: Search, start: Array) -> None:
-    search.setting.checker = GraphMeasure(search, start)
-    search_by_differences(search, start)
 
 
 def time_search(
@@ -97,22 +68,15 @@ def time_van_der_pol(limit: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--checker-baseline", action="store_true")
     parser.add_argument("--limit", type=float, default=40.0, help="CPU seconds for each search")
     arguments = parser.parse_args()
-    searches = {"default": search_nonlinear, "zonotope, IPOPT": search_enclosure, "zonotope, SQP": differences_of_graph}
-    if arguments.checker_baseline:
-        searches['method="slsqp"'] = search_by_differences
-    print_header(
-        "Model",
-        "Search",
-        "Proved cost",
-        "Reached cost",
-        "Iterations",
-        "Seconds",
-        "Zonotope's cost",
-        "Within 0.1% of it at",
-    )
+    searches = {
+        "default": search_nonlinear,
+        "zonotope, IPOPT": search_enclosure,
+        "zonotope, SQP": search_enclosure_by_differences,
+    }
+    titles = "Model", "Search", "Proved cost", "Reached cost", "Iterations", "Seconds"
+    print_header(*titles, "Zonotope's cost", "Within 0.1% of it at")
     for name, model in (("cooling_loop", cooling_loop), ("cart_pole", cart_pole)):
         for label, strategy in searches.items():
             time_search(name, model.problem(), label, strategy, arguments.limit)

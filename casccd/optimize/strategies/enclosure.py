@@ -12,7 +12,13 @@ from casccd.optimize.monitor import Stopped
 from casccd.optimize.search import Search
 from casccd.optimize.setting import Setting
 from casccd.optimize.stages import BIASES
-from casccd.optimize.strategies.rounds import first_lookahead, run_rounds, search_linear, with_ipopt
+from casccd.optimize.strategies.rounds import (
+    first_lookahead,
+    run_rounds,
+    search_by_differences,
+    search_linear,
+    with_ipopt,
+)
 from casccd.optimize.strategies.trajectories import search_trajectories
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.nonlinear.zonotopes import zonotope_tube
@@ -24,10 +30,41 @@ _CLOSE = 0.15
 _SHARES = (0.3, 0.6, 0.8)
 # An enclosure this many times over a limit has as good as overflowed.
 _WILD = 10.0
+# The baseline needs no smoothing, but the graph divides by radii that are zero without any.
+_NO_BIAS = 1e-12
 
 
 class _TooLarge(Exception):
     """The enclosure's graph does not fit."""
+
+
+class _Enclosures:
+    """Builds each zonotope tube once. `start` sizes the smoothing and the Runge-Kutta steps."""
+
+    def __init__(self, search: Search, start: Array) -> None:
+        self._search, self._start = search, start
+        self._tubes: dict[tuple[int, float], SmoothTube | None] = {}
+
+    def __call__(self, steps: int, cases: Sequence[WorstCase] = (), share: float = 1.0) -> SmoothTube:
+        if (steps, share) not in self._tubes:
+            plan = Plan(self._search.problem, self._search.scales, steps, self._start)
+            self._tubes[steps, share] = zonotope_tube(plan, self._start, share)
+        if (tube := self._tubes[steps, share]) is None:
+            raise _TooLarge
+        return tube
+
+    def measure(self, design: Array, steps: int, cases: Sequence[WorstCase] = ()) -> tuple[float, Array]:
+        """Like `Checker.measure`, which it falls back on where there is no graph."""
+        try:
+            tube = self(steps)
+        except _TooLarge:
+            return self._search.checker.measure(design, steps, cases)
+        instance, (cost, rows) = self._search.checker.instance(design), tube.values(design, _NO_BIAS)
+        table = np.full((steps + 1, len(instance.bounds)), -np.inf)
+        np.maximum.at(table, (tube.rows.step, tube.rows.face), rows)
+        # A face that has no row at a step is met there, whatever the design.
+        table = np.where(table == -np.inf, instance.bounds - self._search.scales.faces, table)
+        return cost + float(instance.design_cost[0]), table
 
 
 def search_nonlinear(search: Search, start: Array) -> None:
@@ -49,16 +86,7 @@ def search_nonlinear(search: Search, start: Array) -> None:
 
 def search_enclosure(search: Search, start: Array) -> None:
     """IPOPT's stages on the zonotope enclosure alone. It does nothing for a loop that has no such graph."""
-    tubes: dict[tuple[int, float], SmoothTube] = {}
-
-    def build(steps: int, _: Sequence[WorstCase] = (), share: float = 1.0) -> SmoothTube:
-        if (steps, share) not in tubes:
-            if (tube := zonotope_tube(Plan(search.problem, search.scales, steps, start), start, share)) is None:
-                raise _TooLarge
-            tubes[steps, share] = tube
-        return tubes[steps, share]
-
-    steps = first_lookahead(search.problem)
+    build, steps = _Enclosures(search, start), first_lookahead(search.problem)
     try:
         if _is_wild(search, build(steps), start):
             start = _linear_optimum(search, start)
@@ -68,6 +96,13 @@ def search_enclosure(search: Search, start: Array) -> None:
         run_rounds(search, start, with_ipopt(search, build))
     except _TooLarge:
         return
+
+
+def search_enclosure_by_differences(search: Search, start: Array) -> None:
+    """The baseline, on the very graph that IPOPT runs on, which is also the quickest enclosure to evaluate."""
+    if not is_linear(search.problem):
+        search.setting.measure = _Enclosures(search, start).measure
+    search_by_differences(search, start)
 
 
 def _is_wild(search: Search, tube: SmoothTube, design: Array) -> bool:
