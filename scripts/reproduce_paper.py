@@ -19,7 +19,7 @@ from matplotlib.patches import Circle, Polygon, Rectangle
 import casccd as cc
 from casccd.io.atomic import prepare_folder, write_together
 from casccd.modeling.parameters import Design
-from casccd.models import suspension, suspension_as_printed
+from casccd.models import suspension
 from casccd.report.drawing import FILL, RUN, TUBE
 
 PRINTED: dict[str, Design] = {
@@ -46,7 +46,7 @@ def table(problem: cc.Problem, designs: Mapping[str, Design]) -> str:
             f"| {certificate.verdict} |"
         )
         remarks.append(f"- {name}: {certificate.reason}")
-    force = peak(cc.reach(suspension_as_printed.problem(), PRINTED["set-based, printed"]), "force")
+    force = peak(cc.reach(cc.load_model("suspension_as_printed"), PRINTED["set-based, printed"]), "force")
     slip = (
         "The lengths in R(0) and the stroke limit are a tenth of the paper's. With them as printed, its set-based "
         f"design needs {force:,.0f} N."

@@ -49,13 +49,13 @@ def design_table(
         if variable is not None:
             value, unit = value.reshape(variable.shape), variable.unit
             if not value.shape and (span := variable.upper - variable.lower) > 0:
-                ends = {"at its lower bound": variable.lower, "at its upper bound": variable.upper}
+                ends = {", at its lower bound": variable.lower, ", at its upper bound": variable.upper}
                 remark = next((words for words, end in ends.items() if abs(value - end) <= _ON_BOUND * span), "")
         if value.ndim == 2 and min(value.shape) > 1:
-            rows += [[f"{name}[{i}]", entries(row, digits), unit, ""] for i, row in enumerate(value)]
+            rows += [[f"{name}[{i}]", f"{entries(row, digits)} {unit}".rstrip()] for i, row in enumerate(value)]
         else:
-            rows.append([name, entries(value, digits), unit, remark])
-    return Table(title, ("",) * 4, rows).compact()
+            rows.append([name, f"{entries(value, digits)} {unit}".rstrip() + remark])
+    return Table(title, ("", ""), rows)
 
 
 def verdict_sentence(certificate: Certificate) -> Sentence:

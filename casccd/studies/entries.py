@@ -70,9 +70,9 @@ class Comparison(Displayed):
         ]
         note = "Costs are those of the tubes. A broken limit or a late return can be cheaper."
         if any(row[3] for row in rows):
-            note += " A tube is an enclosure here, loose for an unsafe design; trajectories reach the second cost."
+            note += " The true cost lies between the proved one and what trajectories reached."
         note += " Ctrl-C ended the comparison early." * self.interrupted
-        columns = ("method", "verdict", "cost", "reached", "tightest limit", "margin", "returns", "time")
+        columns = ("method", "verdict", "cost", "reached", "tightest", "margin", "returns", "time")
         table = Table("Verdicts", columns, rows, numeric=[2, 3, 5, 6, 7], note=note).compact()
         designs = self._designs()
         return [table, designs] if len(designs.columns) > 1 else [table]
