@@ -80,7 +80,7 @@ class Variables(tuple[Variable, ...]):
         values = {} if values is None else values
         if not isinstance(values, Mapping):
             raise ModelError(f"The {what} must be a dict from names to values, not a {type(values).__name__}.")
-        names = [variable.name for variable in self]
+        names = dict.fromkeys(variable.name for variable in self)
         for name in values:
             if name not in names:
                 raise ModelError(
@@ -104,6 +104,8 @@ class Parameters:
     def __init__(self) -> None:
         self._design = Variables()
         self._uncertain = Variables()
+        self._names: set[str] = set()
+        self._entries = 0  # Of the design variables. Counting them anew for each declaration would be quadratic.
         self._frozen = False
 
     def design(
@@ -130,18 +132,21 @@ class Parameters:
         unit
             Shown beside the value.
         """
-        variable = self._declare(name, lower, upper, shape, unit, MAX_VARIABLES - self._design.size)
+        variable = self._declare(name, lower, upper, shape, unit, self._entries)
         if guess is not None:
             guess = as_numbers(guess, f"The guess for {name!r}")
             guess = variable.checked(np.full(variable.shape, guess) if guess.ndim == 0 else guess, "The guess for")
             variable = Variable(name, variable.symbol, variable.lower, variable.upper, guess, unit)
         self._design = Variables((*self._design, variable))
+        self._names.add(name)
+        self._entries += variable.lower.size
         return ca.SX(variable.symbol)
 
     def uncertain(self, name: str, lower: float, upper: float, unit: str = "") -> ca.SX:
         """Declare a constant that is known only to lie in [lower, upper]. The proof covers the whole range."""
         require_at_most(self._uncertain.size + 1, MAX_UNCERTAIN, "The number of uncertain parameters")
-        variable = self._declare(name, lower, upper, (), unit, 1)
+        variable = self._declare(name, lower, upper, (), unit, 0)
+        self._names.add(name)
         self._uncertain = Variables((*self._uncertain, variable))
         return ca.SX(variable.symbol)
 
@@ -154,12 +159,12 @@ class Parameters:
         copy._design, copy._uncertain, copy._frozen = self._design, self._uncertain, True
         return copy
 
-    def _declare(self, name: str, lower: MatrixLike, upper: MatrixLike, shape: Any, unit: str, room: int) -> Variable:
+    def _declare(self, name: str, lower: MatrixLike, upper: MatrixLike, shape: Any, unit: str, taken: int) -> Variable:
         if self._frozen:
             raise ModelError("A Problem cannot be changed. Declare every variable before making it.")
         if not isinstance(name, str) or not name.strip() or not isinstance(unit, str):
             raise ModelError(f"A variable's name and unit must be text, not {name!r} and {unit!r}.")
-        if any(variable.name == name for variable in (*self._design, *self._uncertain)):
+        if name in self._names:
             raise ModelError(f"The variable {name!r} is declared twice.")
         bounds = {side: as_numbers(value, f"The {side} bound of {name!r}") for side, value in
                   (("lower", lower), ("upper", upper))}  # fmt: skip
@@ -169,7 +174,7 @@ class Parameters:
         shape = tuple(as_count(axis, f"Each axis of the shape of {name!r}", least=1) for axis in axes)
         if len(shape) > 2:
             raise ModelError(f"The shape of {name!r} has {len(shape)} axes; a matrix has two.")
-        require_at_most(MAX_VARIABLES - room + math.prod(shape), MAX_VARIABLES, "The number of design variables")
+        require_at_most(taken + math.prod(shape), MAX_VARIABLES, "The number of design variables")
         low, high = (
             np.full(shape, bound) if bound.ndim == 0 else _shaped(bound, shape, f"The {side} bound of {name!r}")
             for side, bound in bounds.items()
