@@ -18,8 +18,8 @@ from matplotlib.patches import Circle, Polygon, Rectangle
 
 import casccd as cc
 from casccd.io.atomic import prepare_folder, write_together
+from casccd.io.models import find_model
 from casccd.modeling.parameters import Design
-from casccd.models import suspension
 from casccd.report.drawing import FILL, RUN, TUBE
 
 PRINTED: dict[str, Design] = {
@@ -110,6 +110,7 @@ def png(figure: Figure) -> bytes:
 
 
 def reproduce(out: Path) -> None:
+    suspension = find_model("suspension").module
     folder, problem = prepare_folder(out), suspension.problem()
     (road,) = suspension.scenarios(problem)
     designs = PRINTED | {
