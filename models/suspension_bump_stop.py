@@ -1,11 +1,17 @@
-"""The quarter car of `suspension` with rubber stops, which add a stiff spring once the stroke uses up its clearance."""
+"""The quarter car of `suspension` with rubber stops, which add a stiff spring once the stroke uses up its clearance.
+
+The stops' force is held over each step, like the actuator's, so the step does not jump where contact begins.
+"""
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from casccd.models.suspension import BODY, TIRE, WHEEL
 
 import casccd as cc
+
+DT, TERMS = 0.01, 24  # The series of the zero-order hold is exact to rounding with this many terms.
 
 
 def problem(stroke: float = 0.05, force: float = 4000.0, rubber: float = 2e5) -> cc.Problem:
@@ -16,22 +22,25 @@ def problem(stroke: float = 0.05, force: float = 4000.0, rubber: float = 2e5) ->
     clearance = p.design("clearance", 0.035, 0.05, unit="m")
     K = p.design("K", -1e6, 1e6, shape=(1, 4))
 
-    def car(stop: float, contact: Any) -> cc.LinearPlant:
-        """With a further spring `stop` that is relaxed at a stroke of `contact`."""
-        spring = ks + stop
-        return cc.LinearPlant(
-            A=[
-                [0, 1, 0, 0],
-                [-TIRE / WHEEL, -cs / WHEEL, spring / WHEEL, cs / WHEEL],
-                [0, -1, 0, 1],
-                [0, cs / BODY, -spring / BODY, -cs / BODY],
-            ],
-            B=[0, -1 / WHEEL, 0, 1 / BODY],
-            E=[-1, 0, 0, 0],
-            offset=[0, -stop * contact / WHEEL, 0, stop * contact / BODY],
-        )
+    A = ca.blockcat(
+        [
+            [0, 1, 0, 0],
+            [-TIRE / WHEEL, -cs / WHEEL, ks / WHEEL, cs / WHEEL],
+            [0, -1, 0, 1],
+            [0, cs / BODY, -ks / BODY, -cs / BODY],
+        ]
+    )
+    held = identity = ca.SX.eye(4)
+    for term in range(TERMS, 1, -1):
+        held = identity + DT / term * A @ held
+    held = DT * held  # ∫₀^DT e^{A s} ds
+    push, along = held @ ca.DM([0, -1 / WHEEL, 0, 1 / BODY]), np.array([0, 0, 1, 0])
 
-    along = np.array([0, 0, 1, 0])
+    def car(stop: float, contact: Any) -> cc.LinearPlant:
+        """One step with the further force −stop · (stroke − contact)."""
+        step = identity + held @ A - stop * push @ ca.DM(along).T
+        return cc.LinearPlant(step, B=push, E=-held[:, 0], offset=stop * contact * push, discrete=True)
+
     plant = cc.PiecewiseAffinePlant(
         [
             (cc.Polytope([along, -along], [clearance, clearance]), car(0, 0)),
@@ -47,7 +56,7 @@ def problem(stroke: float = 0.05, force: float = 4000.0, rubber: float = 2e5) ->
         parameters=p,
         plant=plant,
         controller=cc.StateFeedback(K),
-        dt=0.01,
+        dt=DT,
         horizon=20,
         operating_region=cc.Box.symmetric([0.025, 0.75, 0.025, 0.75]),
         disturbance_set=cc.Box(-0.2, 0.2),

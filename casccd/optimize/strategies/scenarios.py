@@ -18,16 +18,16 @@ from casccd.symbolic.piecewise.tube import Scenarios, ScenarioTube
 # Proofs take most of the time: this many at the most, and this many that succeed.
 _PROOFS, _SUCCESSES = 6, 2
 # A proof that finds a cost this much above the search's has found runs that are worth another walk.
-_SURPRISE = 3e-4
+_SURPRISE = 1.5e-4
 # A design that is over a limit by less than this share is worth another walk, even if the last one ended there.
 _NEARLY = 0.01
 _STEPS, _SCOUTING_STEPS, _MOST_LOOKAHEAD = 60, 8, 640
-# The factors on the gains from which further descents set out.
-_STRONGER = (1.5, 2.0)
+# The factor on the gains from which a second descent sets out. Much more, and the loop chatters between its limits.
+_STRONGER = 1.5
 # A move of one size in one variable costs half this share of the cost, at first. Then it follows how well steps go.
-_FIRST_STIFFNESS, _SOFTEST, _STIFFEST = 0.3, 1e-3, 1e4
-# The smoothing of a step. A walk ends when a step promises less than about this share of the cost.
-_COARSE, _FINE = 3e-3, 1e-4
+_FIRST_STIFFNESS, _SOFTEST, _STIFFEST = 0.3, 1e-3, 3e2
+# The smoothing of a step. A walk ends when a step promises less than this share of it, times the cost.
+_COARSE, _FINE, _WORTHWHILE = 3e-3, 1e-4, 0.2
 
 
 def search_piecewise(search: Search, start: Array) -> None:
@@ -71,21 +71,19 @@ class _Walk:
         return False
 
     def scout(self) -> None:
-        """Settle roughly, then again from stronger gains, and go on from the best end.
+        """Settle roughly, then again from stronger gains, and go on from the better end.
 
         A start hardly saturates. The optimum that is nearest to it is seldom the one that makes the most of the clip.
         """
         gains = self._setting.gains.variables & self._setting.space.free
         if self._setting.loop.law.clip is None or not gains.any():
             return
-        ends = [self.settle(fine=False).design]
-        penalty = self._penalty
-        for factor in _STRONGER:
-            self._design = np.clip(np.where(gains, factor * ends[0], ends[0]), *self._setting.space.bounds)
-            if np.isfinite(self._trial(self._design)).all():
-                ends.append(self.settle(fine=False, most=_SCOUTING_STEPS).design)
-        self._design = min(ends, key=lambda end: self._trial(end) @ [1.0, penalty])
-        self._penalty = penalty
+        first = self.settle(fine=False).design
+        stronger = np.clip(np.where(gains, _STRONGER * first, first), *self._setting.space.bounds)
+        if np.isfinite(self._trial(stronger)).all():
+            penalty, self._design = self._penalty, stronger
+            ends = [first, self.settle(fine=False, most=_SCOUTING_STEPS).design]
+            self._design, self._penalty = min(ends, key=lambda end: self._trial(end) @ [1.0, penalty]), penalty
 
     def mend(self, candidate: Candidate, missed: bool) -> bool:
         """Prepare another walk after a failed proof, or say that nothing would be different."""
@@ -104,7 +102,7 @@ class _Walk:
 
     def settle(self, *, fine: bool = True, most: int = _STEPS) -> Descent:
         """Step until no step promises a gain."""
-        stiffness = _FIRST_STIFFNESS
+        stiffness, failed = _FIRST_STIFFNESS, False
         for _ in range(most):
             tube = ScenarioTube(self._scenarios, self.steps, self._cases, self._design)
             here = self._merit(tube, self._design)
@@ -115,8 +113,12 @@ class _Walk:
             self._penalty = max(self._penalty / 2, 2 * step.multipliers @ self._setting.limit_scales)
             promised = (here - self._merit(tube, step.design)) @ [1.0, self._penalty]
             mending = here[1] > 0 and step.feasible
-            if not promised > (_FINE if fine else _COARSE / 10) * size and not (mending and fine):
-                break
+            if not promised > _WORTHWHILE * biases[-1] * size and not (mending and fine):
+                # In a flat valley it may be the spring that leaves nothing to promise.
+                if failed or stiffness <= 10 * _SOFTEST:
+                    break
+                stiffness /= 10
+                continue
             there = self._trial(step.design)
             # The runs just found may be worse at the anchor too, and the two designs must meet the same runs.
             here = self._merit_at(self._design)
@@ -124,6 +126,7 @@ class _Walk:
             if gained > 0.05 * abs(promised) or (mending and there[1] == 0 and gained > -_FINE * size):
                 self._design, here = step.design, there
             change = 0.4 if gained > 0.6 * abs(promised) else 1.0 if gained > 0.2 * abs(promised) else 3.0
+            failed |= change > 1
             if (stiffness := max(stiffness * change, _SOFTEST)) > _STIFFEST:
                 break
         return dataclasses.replace(step, design=self._design, cost=here[0], feasible=bool(here[1] == 0))
