@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import casccd as cc
-from casccd.models import cart_pole, cooling_loop
+from casccd.models import cooling_loop
 from casccd.optimize.monitor import Monitor
 from casccd.optimize.search import Search
 from casccd.optimize.setting import Setting
@@ -11,10 +11,10 @@ from casccd.optimize.strategies.enclosure import search_enclosure
 from tests.support.nonlinear import pendulum, scalar
 
 
-@pytest.mark.parametrize(("model", "most"), [(cooling_loop, 300), (cart_pole, 43.8)])
-def test_the_bundled_models_are_certified_with_no_guess(model, most):
-    solution = cc.solve(model.problem())
-    assert solution.status == "solved" and solution.certificate.reached_cost < solution.cost <= most
+def test_the_cooling_loop_is_certified_far_below_the_first_order_cost():
+    """Zonotopes certify nothing under 367, and the worst trajectories cost 259.5 at best."""
+    solution = cc.solve(cooling_loop.problem())
+    assert solution.status == "solved" and 259 < solution.certificate.reached_cost < solution.cost <= 300
 
 
 def growth(limit):

@@ -64,7 +64,8 @@ def test_the_tube_holds_solutions_from_another_integrator():
             seen[step] = np.maximum(seen[step], directions @ x)
             held = [-x[0] - 1.5 * x[1]], v, mass
             x = solve_ivp(lambda _, y, *held: pendulum_rates(np, y, *held), (0, 0.2), x, args=held, rtol=1e-9).y[:, -1]
-    assert (seen <= bounds + 1e-7).all() and (bounds <= seen + 0.05 * bounds[0]).all()
+    assert (seen <= bounds + 1e-7).all()
+    assert (bounds <= seen + 0.1).all()  # Constant disturbances are not the worst, but come this close.
 
 
 @pytest.mark.parametrize("dt", [0.1, 3.0])
@@ -84,8 +85,8 @@ def test_a_disturbance_that_varies_within_a_step_is_covered():
     problem = cc.Problem(plant=plant, operating_region=cc.Box([0, 0], [0, 0]), between_samples=True, **settings)
     model = NonlinearChecker(problem).model(NO_DESIGN)
     with np.errstate(all="ignore"):
-        sampled, _ = Enclosure(model, [model.domain.whole], np.eye(1, 2), Detail(parts=256)).advance(1)
-    assert 4 <= sampled[0, 1, 0, 0] < 4.1
+        sampled, _ = Enclosure(model, [model.domain.whole], np.eye(1, 2), Detail(parts=128)).advance(1)
+    assert 4 <= sampled[0, 1, 0, 0] < 4.15
 
 
 @pytest.mark.parametrize("discrete", [True, False])

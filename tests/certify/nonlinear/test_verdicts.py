@@ -111,8 +111,9 @@ def test_a_return_of_x_proves_nothing_while_the_controller_winds_up():
             cc.Problem(plant=plant, controller=cc.PID(0, ki), horizon=3, operating_region=region, safe_set=safe)
         )
 
-    assert (certificate(0.05).verdict, certificate(0.05).proof) == ("safe", "tail")
-    assert (certificate(-0.05).verdict, certificate(-0.05).returns_at) == ("unsafe", 3)
+    settles, winds_up = certificate(0.1), certificate(-0.05)
+    assert (settles.verdict, settles.proof) == ("safe", "tail")
+    assert (winds_up.verdict, winds_up.returns_at) == ("unsafe", 3)
 
 
 @pytest.mark.parametrize(("limit", "verdict"), [(0.3, "safe"), (0.275, "unsafe")])
