@@ -7,10 +7,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from casccd.models.suspension import BODY, TIRE, WHEEL
 
 import casccd as cc
+from casccd.models import suspension
 
+TIRE, BODY, WHEEL = suspension.TIRE, suspension.BODY, suspension.WHEEL
 DT, TERMS = 0.01, 24  # The series of the zero-order hold is exact to rounding with this many terms.
 
 

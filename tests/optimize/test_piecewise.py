@@ -14,7 +14,7 @@ def test_the_saturated_suspension_beats_the_one_that_may_not_saturate():
 
 def test_the_mpc_and_its_mass_are_designed_together():
     solution = cc.solve(point_mass_mpc.problem())
-    assert solution.status == "solved" and solution.cost <= 21.14
+    assert solution.status == "solved" and solution.cost == pytest.approx(21.1361, rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["ipopt", "slsqp"])

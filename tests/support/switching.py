@@ -1,5 +1,6 @@
 """Small loops that switch, and their supports by one LP for every sequence of pieces."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -76,3 +77,8 @@ def planned_input(x, A, B, Q, R, horizon, lower, upper, terminal=None, x_ref=0.0
     matrix = np.column_stack([errors(axis) - base for axis in np.eye(horizon * inputs)])
     limits = [np.tile(np.broadcast_to(end, inputs), horizon) for end in (lower, upper)]
     return lsq_linear(matrix, -base, limits, method="bvls", tol=1e-14, max_iter=500).x[:inputs]
+
+
+@functools.cache
+def clipped_support(direction, steps, limits=(-1.0, 1.0)):
+    return enumerated_support(clip_pieces(*limits), np.array(direction), steps)

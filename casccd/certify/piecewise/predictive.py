@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from casccd.arrays import Array
@@ -24,6 +25,9 @@ _WORST_CONDITION = 1e9
 _ROUNDING = 1e-11
 # Rounds in which every wrong input changes its status. Later ones change the first alone, which cannot cycle.
 _BLOCK_ROUNDS = 8
+
+Status = NDArray[np.int8]
+"""Which planned inputs are at a limit: −1 the lower, 1 the upper, 0 neither."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +73,8 @@ class QuadraticPrograms:
             state = A @ state
             state[:, j * inputs : (j + 1) * inputs] += held[:, :-1]
             state[:, -1] += held[:, -1]
-            error = np.column_stack([state[:, :-1], state[:, -1] - x_ref])
-            gradient += state[:, :planned].T @ (terminal if j == horizon - 1 else Q) @ error
+            miss = np.column_stack([state[:, :-1], state[:, -1] - x_ref])
+            gradient += state[:, :planned].T @ (terminal if j == horizon - 1 else Q) @ miss
         H, scale = gradient[:, :planned], np.sqrt(np.diag(gradient))
         if not np.isfinite(gradient).all() or np.isnan([lower, upper]).any():
             raise Undecidable("At this design, an entry of the MPC's QP is NaN or infinite.")
@@ -81,12 +85,12 @@ class QuadraticPrograms:
 
 
 class PredictiveLaw:
-    """The `Switch` from x to u. A status says which planned inputs are at a limit: −1 lower, 1 upper, 0 neither."""
+    """The `Switch` from x to u."""
 
     def __init__(self, program: QuadraticProgram) -> None:
         self.program = program
-        self.gates = -np.linalg.solve(program.H, program.G)
-        self.limits = program.lower[: program.inputs], program.upper[: program.inputs]
+        self.gates = -np.linalg.solve(program.H, program.G).astype(np.float64)
+        self.limits: tuple[Array, Array] = program.lower[: program.inputs], program.upper[: program.inputs]
         self.odd = bool((program.lower == -program.upper).all() and not program.g.any())
         self._plans: dict[bytes, tuple[Array, Array]] = {}
         self._regions: dict[bytes, Piece] = {}
@@ -119,7 +123,7 @@ class PredictiveLaw:
             seen |= beside.keys()
         return found
 
-    def _solve(self, states: Array) -> tuple[Array, Array]:
+    def _solve(self, states: Array) -> tuple[Status, Array]:
         """The optimal status at each state and its plan over (x, 1), by principal pivoting."""
         program, points = self.program, np.column_stack([states, np.ones(len(states))])
         statuses = np.zeros((len(states), len(program.g)), dtype=np.int8)
@@ -143,7 +147,7 @@ class PredictiveLaw:
                 return statuses, plans
         raise Undecidable("At this design the MPC's QP could not be solved. Raise R or shorten its horizon.")
 
-    def _plan(self, status: Array) -> tuple[Array, Array]:
+    def _plan(self, status: Status) -> tuple[Array, Array]:
         """U and the cost's gradient in U, as matrices over (x, 1), if the status is right."""
         if (key := status.tobytes()) not in self._plans:
             program, free = self.program, status == 0
@@ -154,7 +158,7 @@ class PredictiveLaw:
             self._plans[key] = plan, program.H @ plan + linear
         return self._plans[key]
 
-    def _region(self, status: Array) -> Piece:
+    def _region(self, status: Status) -> Piece:
         """Where the free inputs keep their limits and the others press on theirs."""
         if (key := status.tobytes()) not in self._regions:
             program, free, (plan, gradient) = self.program, status == 0, self._plan(status)
@@ -164,7 +168,7 @@ class PredictiveLaw:
             self._regions[key] = Piece(rows[f < np.inf, :-1], f[f < np.inf], first[:, :-1], first[:, -1])
         return self._regions[key]
 
-    def _beside(self, status: Array) -> list[Array]:
+    def _beside(self, status: Status) -> list[Status]:
         others = []
         for i, now in enumerate(status):
             ends = [end for end, limit in ((-1, self.program.lower), (1, self.program.upper)) if np.isfinite(limit[i])]

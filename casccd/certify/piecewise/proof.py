@@ -119,6 +119,8 @@ class Proof:
     def _bound_step(self, *, returning: bool) -> None:
         tube, faces, horizon = self.tube, self._faces, self._problem._steps
         peaks, broken = self.reached().max(axis=0), self._broken
+        if broken and min(self._gating.left, self._polishing.left) <= 0:
+            tube.widest = 0
         # Where a limit binds by the next step, it binds now: the run may go on.
         last = tube.step == horizon and self._problem.invariance == "none"
         binding = binding_limits(self._problem, tube.step + (not last))[tube.step]

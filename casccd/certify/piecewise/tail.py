@@ -57,10 +57,9 @@ def _after(system: System, start: Box, steps: int, rows: Array, goals: Array, bu
 
 def _observed(system: System, rows: Array) -> Mask:
     """The entries of z that can ever affect the rows or a switch. The others may drift."""
-    gates = [(switch.gates != 0) @ (argument != 0) for switch, argument in system.switches[-1:]]
-    seen = np.vstack([rows != 0, *gates, *(argument != 0 for _, argument in system.switches[:-1])]).any(axis=0)[
-        : system.order
-    ]
+    guards = (system.plant.gates != 0) @ (system.drive != 0)
+    used = np.vstack([rows, guards, *(argument for _, argument in system.switches[:-1])])
+    seen = np.count_nonzero(used[:, : system.order], axis=0) > 0
     coupled = np.vstack([system.plant.pattern @ (system.drive != 0), system.update != 0])[:, : system.order]
     while (more := coupled[seen].any(axis=0) & ~seen).any():
         seen |= more

@@ -38,7 +38,8 @@ class Unrolling:
     """Bounds on `rows` over ζ at step `step`, for runs from `start`, which is as for an `Adversary`.
 
     The bounds on the switches' gates draw on the budget `gating`, and are kept in `memo` for another unrolling of the
-    same system and start. A bound that overflows is infinite from then on.
+    same system and start. A bound that overflows is infinite from then on. No LP is solved once the program has more
+    than `widest` variables.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Unrolling:
         self.look_ahead(steps)
         self._sources = [Source(self.program, part) for part in (start, *system.inflows)]
         self._one_run = self.adversary.simulate(self.adversary.runs[np.arange(1)].over(0))[0][0, 0]
+        self.widest = _WIDEST
         self._guards: list[tuple[int, Array]] = []
         unbounded = np.full(system.order - len(self.adversary.memory), np.inf)
         self._begin(
@@ -92,11 +94,11 @@ class Unrolling:
         """The best bounds so far on these rows. They take no LP."""
         return self._bounds[self.adversary.aim[rows]] * np.abs(self.adversary.factor[rows])
 
-    def reached(self, row: int) -> float:
+    def reached(self, row: int | np.integer) -> float:
         adversary = self.adversary
         return float(adversary.peaks[self.step, adversary.aim[row]] * abs(adversary.factor[row]))
 
-    def tighten(self, row: int, budget: Budget, enough: float = -np.inf, gap: float = 0.0) -> None:
+    def tighten(self, row: int | np.integer, budget: Budget, enough: float = -np.inf, gap: float = 0.0) -> None:
         """Lower a row's bound until it is `enough`, or within `gap` of a run. A spent budget still allows one LP."""
         program, aim, scale = self.program, self.adversary.aim[row], abs(self.adversary.factor[row])
         floor, enough, gap = self.adversary.peaks[self.step, aim], enough / scale, gap / scale
@@ -111,7 +113,7 @@ class Unrolling:
 
     @property
     def _worth_solving(self) -> bool:
-        return len(self.program.binaries) > 0 and self.program.width <= _WIDEST and not self.overflowed
+        return len(self.program.binaries) > 0 and self.program.width <= self.widest and not self.overflowed
 
     def _begin(self, z: list[Array], limits: Array) -> None:
         """Draw w and apply the laws. `limits` are lower and upper bounds on z that hold whatever the forms say."""
@@ -163,7 +165,7 @@ class Unrolling:
         argument = rows @ self._forms
         if len(pieces) == 1:
             return pieces[0].F @ argument + np.outer(pieces[0].g, np.eye(1, argument.shape[1]))
-        value, choices = encode(self.program, argument, pieces, hull, refine=self.program.width <= _WIDEST)
+        value, choices = encode(self.program, argument, pieces, hull, refine=self.program.width <= self.widest)
         if switch is self.system.plant:
             self._guards += [
                 (choice, _inner_guards(piece, argument, hull)) for piece, choice in zip(pieces, choices, strict=True)
@@ -184,7 +186,7 @@ class Unrolling:
 
     def _replay(self, form: Array, point: Array) -> None:
         """Give the adversary the run of a solution, and the best one that keeps clear of its modes' boundaries."""
-        points = [point]
+        points: list[Array | None] = [point]
         if self._guards:
             guards = [widened(forms, len(form)) for choice, forms in self._guards if point[choice - 1] > 0.5]
             points.append(self.program.moved(form, point, np.vstack(guards)))

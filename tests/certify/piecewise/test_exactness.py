@@ -8,7 +8,7 @@ import pytest
 import casccd as cc
 from casccd.certify.piecewise import checker, program
 from casccd.models import suspension
-from tests.support.switching import GAIN, START, A, B, cart, clip_pieces, enumerated_support
+from tests.support.switching import GAIN, START, A, B, cart, clipped_support, enumerated_support
 
 DIRECTIONS = np.array([[1.0, 0.0], [0.0, -1.0], [-0.6, 1.0]])
 
@@ -23,7 +23,7 @@ def assert_tight(bounds, exact):
 def test_a_clip_agrees_with_enumeration(limits, quick_nodes, monkeypatch, capfd):
     monkeypatch.setattr(program, "QUICK_NODES", quick_nodes)
     bounds = cc.reach(cart(cc.Saturated(cc.StateFeedback(GAIN), *limits), horizon=4)).support(DIRECTIONS)
-    assert_tight(bounds[4], np.array([enumerated_support(clip_pieces(*limits), row, 4) for row in DIRECTIONS]))
+    assert_tight(bounds[4], np.array([clipped_support(tuple(row), 4, limits) for row in DIRECTIONS]))
     assert capfd.readouterr() == ("", "")
 
 
@@ -44,7 +44,7 @@ def test_a_spent_budget_gives_a_looser_bound_that_still_holds(monkeypatch):
     monkeypatch.setattr(checker, "_SUPPORT_NODES", 0)
     monkeypatch.setattr(checker, "GATING", (0, 0))
     bounds = cc.reach(cart(horizon=4)).support(DIRECTIONS)[4]
-    exact = np.array([enumerated_support(clip_pieces(-1, 1), row, 4) for row in DIRECTIONS])
+    exact = np.array([clipped_support(tuple(row), 4, (-1.0, 1.0)) for row in DIRECTIONS])
     assert (bounds >= exact).all() and (bounds > exact + 1e-3).any()
 
 
@@ -52,7 +52,7 @@ def test_a_milp_that_times_out_keeps_the_bound_it_had(monkeypatch):
     monkeypatch.setattr(program, "QUICK_NODES", 1)
     monkeypatch.setattr(program, "SECONDS", 0.0)
     bounds = cc.reach(cart(horizon=4)).support(DIRECTIONS)[4]
-    exact = np.array([enumerated_support(clip_pieces(-1, 1), row, 4) for row in DIRECTIONS])
+    exact = np.array([clipped_support(tuple(row), 4, (-1.0, 1.0)) for row in DIRECTIONS])
     assert (bounds >= exact).all() and (bounds < exact + 1).all()
 
 
@@ -72,7 +72,7 @@ def test_units_do_not_meet_the_tolerances(units):
     plant = cc.LinearPlant(A * scale[:, None] / scale, B * scale / force, B * scale, discrete=True)
     controller = cc.Saturated(cc.StateFeedback(GAIN * force / scale), -force, force)
     scaled = cart(controller, horizon=4, plant=plant, operating_region=cc.Box.symmetric(START * scale))
-    exact = np.array([enumerated_support(clip_pieces(-1, 1), row, 4) for row in DIRECTIONS])
+    exact = np.array([clipped_support(tuple(row), 4, (-1.0, 1.0)) for row in DIRECTIONS])
     assert_tight(cc.reach(scaled).support(DIRECTIONS / scale)[4], exact)
 
 

@@ -6,7 +6,7 @@ import pytest
 import casccd as cc
 from casccd.certify.piecewise import proof
 from casccd.models import point_mass_mpc, suspension_saturated
-from tests.support.switching import GAIN, cart, clip_pieces, enumerated_support, scalar
+from tests.support.switching import GAIN, cart, clipped_support, scalar
 
 INF = np.inf
 
@@ -44,12 +44,12 @@ def test_a_heavy_mass_under_mpc_is_unsafe():
 
 @pytest.mark.parametrize(("shift", "verdict"), [(1e-5, "safe"), (-1e-7, "unsafe")])
 def test_the_verdict_turns_at_the_enumerated_peak(shift, verdict):
-    peak = max(enumerated_support(clip_pieces(-1, 1), np.array([0, 1.0]), k) for k in (1, 2, 3, 4))
+    peak = max(clipped_support((0, 1), k) for k in (1, 2, 3, 4))
     assert cc.verify(cart(horizon=4, safe_set={"x2": (-peak - shift, 5)})).verdict == verdict
 
 
 def test_a_spent_budget_is_unknown(monkeypatch):
-    peak = max(enumerated_support(clip_pieces(-1, 1), np.array([0, 1.0]), k) for k in (1, 2, 3, 4))
+    peak = max(clipped_support((0, 1), k) for k in (1, 2, 3, 4))
     for name in ("DECIDING", "POLISHING", "GATING"):
         monkeypatch.setattr(proof, name, (0, 0))
     certificate = cc.verify(cart(horizon=4, safe_set={"x2": (-peak - 1e-5, 5)}))
