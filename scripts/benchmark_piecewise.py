@@ -1,6 +1,6 @@
 """Times the checker and the search on the bundled loops that switch.
 
-python scripts/benchmark_piecewise.py [MODEL ...]
+python -m scripts.benchmark_piecewise [MODEL ...]
 
 `verify` runs on a design whose exact cost is known, and `solve` starts with no guess. Each time is also given as a
 multiple of that of one solve of the linear suspension, in the same run.
@@ -10,9 +10,8 @@ import argparse
 import time
 from typing import Any
 
-from measuring import measure, print_header, print_row
-
 import casccd as cc
+from scripts.measuring import measure, print_header, print_row
 
 KNOWN: dict[str, tuple[dict[str, Any], float]] = {
     "suspension_saturated": ({"ks": 46354.6, "cs": 1858.6, "K": [[204064, 2849.78, -290684, -17842.1]]}, 50939.37),
