@@ -63,7 +63,7 @@ class Cover:
 
     def enclose(self, pieces: Sequence[Piece]) -> list[Leaf]:
         leaves: list[Leaf] = []
-        for batch in self._batches(pieces):
+        for batch in self._batches(pieces, self.detail):
             run = Enclosure(self.model, batch, self._watch.basis, self.detail)
             sampled, throughout = map(self._watch.values, run.advance(self.steps))
             tables, ledger = np.where(self._lasting, throughout, sampled), run.ledger
@@ -91,15 +91,22 @@ class Cover:
             leaves, self.detail = self._improved(leaves, self.enclose([leaves[0].piece])), detail
         self.leaves = self._improved(leaves, self.enclose([leaf.piece for leaf in leaves]))
 
-    def tails(self, most: Array) -> Array:
+    def tails(self, most: Array, budget: float) -> Array:
         """For each leaf, bounds under `most` on the first columns, for all steps from the last of the table on.
 
         They are infinite for a leaf that has none, and for the batches after it, which are not tried.
         """
         bounds, done = np.full((len(self.leaves), len(most)), np.inf), 0
-        for batch in self._batches([leaf.piece for leaf in self.leaves]):
-            run = Enclosure(self.model, batch, self._watch.basis, self.detail)
-            found = self._watch.values(settled_bounds(run, self.steps))[:, : len(most)]
+        # The late tube is narrow, so products of disturbances are not worth their cost.
+        detail = dataclasses.replace(self.detail, window=0)
+
+        def worth_more(found: Array) -> bool:
+            within = (self._watch.values(found)[:, : len(most)] <= most).all()
+            return bool(within) and self.work + run.ledger.work < budget
+
+        for batch in self._batches([leaf.piece for leaf in self.leaves], detail):
+            run = Enclosure(self.model, batch, self._watch.basis, detail)
+            found = self._watch.values(settled_bounds(run, self.steps, worth_more))[:, : len(most)]
             bounds[done : done + len(batch)] = np.where(found <= most, found, np.inf)
             self.work, done = self.work + run.ledger.work, done + len(batch)
             if not np.isfinite(bounds[:done]).all():
@@ -111,14 +118,14 @@ class Cover:
         watch = Watch.of(directions)
 
         def over(pieces: Sequence[Piece], detail: Detail) -> Array:
-            runs = (Enclosure(self.model, batch, watch.basis, detail) for batch in self._batches(pieces))
+            runs = (Enclosure(self.model, batch, watch.basis, detail) for batch in self._batches(pieces, detail))
             return watch.values(np.max([run.advance(steps)[0].max(axis=0) for run in runs], axis=0))
 
         whole = over([self.model.domain.whole], self._first_order)
         return np.minimum(whole, over([leaf.piece for leaf in self.leaves], self.detail))
 
-    def _batches(self, pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
-        model, detail = self.model, self.detail
+    def _batches(self, pieces: Sequence[Piece], detail: Detail) -> Iterator[Sequence[Piece]]:
+        model = self.model
         passing = (
             model.v.generators.shape[1] * (not model.between_samples) + model.noise.generators.shape[1]
         ) * self.steps

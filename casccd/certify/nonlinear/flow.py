@@ -21,6 +21,8 @@ from casccd.certify.nonlinear.program import Ledger, Program
 # The box is never flat, since its columns are where A is read from.
 _THINNEST = 1e-100
 _GUESSES = 5
+# Solving the linear equation costs as much as this many of a program's operations.
+_SOLVING = 3
 # Terms of Ψ beyond one for each state. While the spectral radius of |h A| is at most 1, the rest is below rounding.
 _TERMS = 14
 # At least ∫₀¹ |θᵏ − 1/(k + 1)| dθ for every k: how far e^{A t} strays from its mean, term by term.
@@ -64,6 +66,7 @@ def stride(
         forcing = np.concatenate([rates[..., :width] - A @ guess, rates[..., width + states :]], axis=-1)
         solution = _Solution(basis, start, A, forcing, h, varying)
         path, slop = solution.path()
+        ledger.charge(_SOLVING, start.shape[0] * width)
         needed = size(path - guess) + slop
         if attempt == 0:
             frozen_rate, first_slop, defined = size(forcing[..., width:]), slop, np.isfinite(size(needed))

@@ -32,6 +32,10 @@ class Ledger:
     work: int = 0
     trouble: str = ""
 
+    def charge(self, operations: int, columns: int) -> None:
+        self.operations += operations
+        self.work += operations * (_OVERHEAD + columns)
+
 
 @dataclass(frozen=True, eq=False)
 class _Combination:
@@ -130,6 +134,5 @@ class Program:
                 axis=1
             )
             ledger.blame += np.nan_to_num(effects[:, None] @ shares, posinf=0.0)[:, 0]
-        ledger.operations += len(self.nodes) + 1
-        ledger.work += (len(self.nodes) + 1) * (_OVERHEAD + pieces * width)
+        ledger.charge(len(self.nodes) + 1, pieces * width)
         return results

@@ -106,7 +106,7 @@ class Trial:
     def _settled(self) -> Findings | None:
         """The findings with a tail that keeps the limits. Without one, the parameters are cut for the next try."""
         cover, faces = self._cover, self._faces
-        tails = cover.tails(np.where(faces.returning, np.inf, self._bounds))
+        tails = cover.tails(np.where(faces.returning, np.inf, self._bounds), _FOLLOW_SHARE * PROOF_WORK)
         failed = [leaf for leaf, tail in zip(cover.leaves, tails, strict=True) if not np.isfinite(tail).all()]
         if not failed:
             return summarise(self._problem, self._bounds, self._values, self._returns_at(), "tail", tails.max(axis=0))

@@ -3,14 +3,18 @@
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.instance import Undecidable
 from casccd.certify.nonlinear.checker import NonlinearChecker
+from casccd.errors import ModelError
+from casccd.modeling.linearisation import linearised
 from casccd.optimize.descent import Descent
 from casccd.optimize.search import Search
 from casccd.optimize.stages import BIASES
 from casccd.optimize.strategies.rounds import first_lookahead
 from casccd.optimize.strategies.worst_runs import WorstRuns
+from casccd.symbolic.linear.decay import WithDecay
+from casccd.symbolic.linear.tube import plan_tube
 from casccd.symbolic.nonlinear.plan import Plan
+from casccd.symbolic.tube import SmoothTube
 
 # Descents for one tightening, and tightenings, at the most.
 _DESCENTS, _TIGHTENINGS = 8, 8
@@ -24,6 +28,8 @@ _SPARE = 1.1
 # most this plus the tightening so far, and counts on at most this gain for each unit.
 _STRIDE, _MOST_GAIN = 0.06, 4.0
 _MOST_LOOKAHEAD = 2_000
+# Where a tail is not proved, the linearised loop must shrink by this exponent over the steps that have limits.
+_DECAY = 0.7
 
 
 def search_trajectories(search: Search, start: Array) -> float:
@@ -44,12 +50,16 @@ def search_trajectories(search: Search, start: Array) -> float:
             excess = _rehearse(search, checker, design, steps)
             if excess.max() > 0:
                 tightening, before = _tightened(latest, tightening, excess, *before), (tightening, excess)
-            elif search.offer(latest).met or steps == search.problem._steps or 2 * steps > _MOST_LOOKAHEAD:
+            elif (candidate := search.offer(latest)).met or steps == search.problem._steps:
+                return floor
+            elif candidate.excess.max() <= 0:  # No limit is passed, but the loop is too slow for a tail.
+                tightening[-1] = max(2 * tightening[-1], _DECAY * search.problem._steps / steps)
+            elif 2 * steps > _MOST_LOOKAHEAD:
                 return floor
             else:
                 runs = WorstRuns(checker, Plan(search.problem, search.scales, steps := 2 * steps, design))
         search.offer(latest)
-    except Undecidable:
+    except ModelError:  # The loop, or its linearisation, is undefined at this design.
         search.offer(design)
     return floor
 
@@ -65,11 +75,19 @@ def _descend(search: Search, runs: WorstRuns, design: Array, tightening: Array, 
     """Descend and hunt in turn, until the runs miss nothing."""
     runs.hunt(design, tightening)
     for _ in range(_DESCENTS):
-        latest = search.descend(runs.tube(), design, biases=biases, tightening=tightening)
+        latest = search.descend(_tube(search, runs, tightening), design, biases=biases, tightening=tightening)
         design = latest.design
         if not (latest.feasible and runs.hunt(design, tightening)):
             break
     return latest
+
+
+def _tube(search: Search, runs: WorstRuns, tightening: Array) -> SmoothTube:
+    """The last tightening is that of the row which holds the loop's growth over one horizon."""
+    if not tightening[-1]:
+        return runs.tube()
+    plan, flow = plan_tube(linearised(search.problem), search.scales, runs.plan.steps)
+    return WithDecay(runs.tube(), plan, flow, [runs.plan.loop.uncertain.middle])
 
 
 def _rehearse(search: Search, checker: NonlinearChecker, design: Array, steps: int) -> Array:
