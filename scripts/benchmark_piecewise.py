@@ -11,7 +11,7 @@ import time
 from typing import Any
 
 import casccd as cc
-from scripts.measuring import measure, print_header, print_row
+from measuring import measure, print_header, print_row
 
 KNOWN: dict[str, tuple[dict[str, Any], float]] = {
     "suspension_saturated": ({"ks": 46354.6, "cs": 1858.6, "K": [[204064, 2849.78, -290684, -17842.1]]}, 50939.37),

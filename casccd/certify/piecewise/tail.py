@@ -8,9 +8,9 @@ from casccd.certify.piecewise.unrolling import Budget, Unrolling
 from casccd.errors import ModelError
 from casccd.sets import Box
 
-# The box grows by this share of its width before each try, since the disturbances alone can nearly fill it.
+# The box first grows by this share of its width, since the disturbances alone can nearly fill it.
 _GROWTH = 0.1
-_TRIES = 3
+_TRIES = 12
 
 
 def tail_bounds(
@@ -24,9 +24,9 @@ def tail_bounds(
     needed = np.isfinite(limits)
     axes = np.eye(system.order, rows.shape[1])[_observed(system, rows[needed])]
     watched = np.vstack([rows, axes, -axes])
-    for _ in range(_TRIES):
-        room = _GROWTH * (upper - lower) + 1e-9 * np.abs(upper + lower)
-        lower, upper = lower - room, upper + room
+    room = _GROWTH * (upper - lower) + 1e-9 * np.abs(upper + lower)
+    lower, upper = lower - room, upper + room
+    for attempt in range(_TRIES):
         goals = np.concatenate([limits, axes[:, : system.order] @ upper, -axes[:, : system.order] @ lower])
         try:
             bounds = _after(system, Box(lower, upper), window, watched, goals, budget)
@@ -38,7 +38,10 @@ def tail_bounds(
             return np.where(needed, bounds[: len(rows)], np.inf)
         seen = axes[:, : system.order].any(axis=0)
         highest, negated = np.split(bounds[len(rows) :], 2)
-        lower[seen], upper[seen] = np.minimum(lower[seen], -negated), np.maximum(upper[seen], highest)
+        # A slow state, such as an integral, may have far to go. So a side that keeps failing moves ever further.
+        room = min(_GROWTH * 2**attempt, 0.5) * (np.maximum(upper[seen], highest) - np.minimum(lower[seen], -negated))
+        lower[seen] = np.where(-negated < lower[seen], -negated - room, lower[seen])
+        upper[seen] = np.where(highest > upper[seen], highest + room, upper[seen])
     return None
 
 

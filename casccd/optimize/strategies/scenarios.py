@@ -89,16 +89,15 @@ class _Walk:
         """Prepare another walk after a failed proof, or say that nothing would be different."""
         certificate, by_tail = candidate.certificate, self.steps > self._search.problem._steps
         run, excess = certificate.counterexample, candidate.excess.max()
-        late = excess <= 0 if run is None else len(run.states) > self.steps + 1
-        if by_tail and late and self.steps < _MOST_LOOKAHEAD:
-            self.steps = min(max(2 * self.steps, 0 if run is None else len(run.states)), _MOST_LOOKAHEAD)
+        if by_tail and run is not None and self.steps + 1 < len(run.states) <= _MOST_LOOKAHEAD:
+            self.steps = min(max(2 * self.steps, len(run.states)), _MOST_LOOKAHEAD)
             self.learn(self._design)
             return True
         # Runs that were missed by little will be missed again, so the limit is tightened as well.
         if 0 < excess < (_NEARLY if missed else 1):
             self.tightening = self.tightening + np.where(candidate.excess > 0, 1.2 * candidate.excess + 1e-5, 0.0)
             return True
-        return missed
+        return missed and excess > 0
 
     def settle(self, *, fine: bool = True, most: int = _STEPS) -> Descent:
         """Step until no step promises a gain."""

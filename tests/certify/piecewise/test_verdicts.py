@@ -120,6 +120,20 @@ def test_a_delayed_saturating_loop_is_safe_by_the_tail():
     assert (certificate.verdict, certificate.proof) == ("safe", "tail")
 
 
+def test_a_slow_integral_does_not_keep_the_tail_open():
+    # The integral takes thousands of steps to reach its largest value, 0.3 / 0.012.
+    problem = cc.Problem(
+        plant=cc.LinearPlant([[-0.3]], [1], [1]),
+        controller=cc.Saturated(cc.PID(3.8, 0.012), -1.4, 1.4),
+        dt=0.25,
+        horizon=10,
+        operating_region=cc.Box(-1, 1),
+        disturbance_set=cc.Box(-0.3, 0.3),
+        safe_set=cc.Box(-1.05, 1.05),
+    )
+    assert cc.verify(problem).proof == "tail"
+
+
 def test_a_tube_that_overflows_is_not_safe():
     problem = scalar([(-INF, 0, 1e30, 0.0), (0, INF, 2e30, 0.0)], (-1, 1), horizon=20, invariance="return")
     assert cc.verify(problem).verdict == "unknown"
