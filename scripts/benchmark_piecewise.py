@@ -1,6 +1,6 @@
 """Times the checker and the search on the bundled loops that switch.
 
-python -m scripts.benchmark_piecewise [MODEL ...]
+python scripts/benchmark_piecewise.py [MODEL ...]
 
 `verify` runs on a design whose exact cost is known, and `solve` starts with no guess. Each time is also given as a
 multiple of that of one solve of the linear suspension, in the same run.

@@ -160,7 +160,8 @@ class Program:
         """
         free = np.zeros(len(self.binaries)), np.ones(len(self.binaries))
         waiting: list[tuple[float, int, Array, Array]] = []
-        node, least, found, used = (-np.inf, 0, *free), np.inf, None, 0
+        node: tuple[float, int, Array, Array] = (-np.inf, 0, *free)
+        least, found, used = np.inf, None, 0
         while used < nodes:
             (inherited, _, lower, upper), cutoff, used = node, min(best - gap, goal), used + 1
             self._confine(lower, upper)

@@ -56,7 +56,9 @@ class Clip:
     """One input's limits. Either may be infinite."""
 
     def __init__(self, lower: float, upper: float) -> None:
-        self.gates, self.limits, self.odd = np.ones((1, 1)), (np.array([lower]), np.array([upper])), lower == -upper
+        self.gates: Array = np.ones((1, 1))
+        self.limits: tuple[Array, Array] = np.array([lower]), np.array([upper])
+        self.odd = lower == -upper
         ends = [(sign, limit) for sign, limit in ((-1.0, lower), (1.0, upper)) if np.isfinite(limit)]
         signs, limits = np.array(ends).reshape(-1, 2).T
         self._pieces = [Piece(signs[:, None], signs * limits, np.ones((1, 1)), np.zeros(1))] + [

@@ -71,7 +71,8 @@ class System:
     def command(self, z: Array, w: Array) -> tuple[Array, Array]:
         """u for each row of z and w, and its derivative in (z, w)."""
         known = np.column_stack([z, w, np.ones(len(z))])
-        values, slopes = [np.zeros((len(z), 0))], [np.zeros((len(z), 0, known.shape[1] - 1))]
+        values: list[Array] = [np.zeros((len(z), 0))]
+        slopes: list[Array] = [np.zeros((len(z), 0, known.shape[1] - 1))]
         for law, rows in self.laws:
             value, slope = law.local(known @ rows.T)
             values.append(value)

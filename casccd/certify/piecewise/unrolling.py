@@ -120,7 +120,7 @@ class Unrolling:
         system = self.system
         known, ends = [*z, *(source.draw() for source in self._sources[1:])], [part.bounds() for part in system.inflows]
         self._limits = np.hstack([limits, *ends, *(law.limits for law, _ in system.laws), np.ones((2, 1))])
-        u = [np.zeros((len(law.limits[0]), 1)) for law, _ in system.laws]
+        u: list[Array] = [np.zeros((len(law.limits[0]), 1)) for law, _ in system.laws]
         self._hold([*known, *u])
         for i, (law, argument) in enumerate(system.switches[:-1]):
             u[i] = self._apply(law, argument, self._gates[i])

@@ -57,7 +57,7 @@ class _Walk:
         self._search, self._setting, self._design = search, search.setting, start
         self._scenarios, self._cases = Scenarios(search.problem, search.scales), list[WorstCase]()
         self.steps = first_lookahead(search.problem)
-        self.tightening = np.zeros(len(search.setting.limit_scales))
+        self.tightening: Array = np.zeros(len(search.setting.limit_scales))
         self._penalty = 0.0
 
     def learn(self, design: Array) -> bool:
