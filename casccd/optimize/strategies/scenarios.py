@@ -54,7 +54,8 @@ class _Walk:
     """A proximal descent. IPOPT proposes each step on the runs' tangents, and the adversary says what it gained."""
 
     def __init__(self, search: Search, start: Array) -> None:
-        self._search, self._setting, self._design = search, search.setting, start
+        self._search, self._setting = search, search.setting
+        self._design: Array = start
         self._scenarios, self._cases = Scenarios(search.problem, search.scales), list[WorstCase]()
         self.steps = first_lookahead(search.problem)
         self.tightening: Array = np.zeros(len(search.setting.limit_scales))

@@ -40,7 +40,8 @@ class ScenarioTube:
     backoff = 2e-5
 
     def __init__(self, scenarios: Scenarios, steps: int, cases: Sequence[WorstCase], anchor: Array) -> None:
-        self._scenarios, self._anchor, self.stiffness = scenarios, anchor, np.zeros(len(anchor))
+        self._scenarios, self._anchor = scenarios, anchor
+        self.stiffness: Array = np.zeros(len(anchor))
         values, slopes = scenarios.runs(anchor, cases, steps)
         step, face = np.nonzero(binding_rows(scenarios.problem, steps) & scenarios.open)
         direction, factor = scenarios.index[face], scenarios.factor[face, None]
