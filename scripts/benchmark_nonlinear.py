@@ -9,7 +9,6 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-from measuring import print_header, print_row
 
 import casccd as cc
 from casccd.arrays import Array
@@ -20,6 +19,7 @@ from casccd.optimize.setting import Setting
 from casccd.optimize.solution import Progress
 from casccd.optimize.starts import first_start
 from casccd.optimize.strategies.enclosure import search_enclosure, search_enclosure_by_differences, search_nonlinear
+from measuring import print_header, print_row
 
 _CLOSE = 1e-3
 

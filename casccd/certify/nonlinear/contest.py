@@ -28,6 +28,8 @@ _ROUND, _LOOK_EVERY = 32, 4
 _PIECES_ATTACKED, _FACES_ATTACKED = 4, 8
 # How often, and by how much, the integration is made finer where it alone stands in the way.
 _FINER_TRIES, _FINER = 3, 8.0
+# A run that is past a limit by this many times its room has run away.
+_RUNAWAY = 100.0
 
 Replay = Callable[[WorstCase, int, int], Trajectory]
 """Runs a case for a number of parts of steps, given the parts in one step."""
@@ -144,7 +146,8 @@ class Contest:
             for _ in range(3):  # The worst step moves as the run gets worse.
                 adversary.climb(face, int(np.argmax(seen()[:, face])), at_sample=bool(returning[face]))
             past = seen()[:, face]
-            steps = np.argmax(past), np.argmax(past > 0)
+            # The worst step tells most, unless the run is on its way to overflow.
+            steps = np.argmax(np.where(past < _RUNAWAY, past, -np.inf)), np.argmax(past > 0)
             if past.max() > 0 and (returning[face] or self._breaks(adversary, face, steps)):
                 return None
         unproved = np.where(self._excess(self.cover.table, targets) > 0, seen(), -np.inf)

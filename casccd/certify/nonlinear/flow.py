@@ -70,10 +70,12 @@ def stride(
         needed = size(path - guess) + slop
         if attempt == 0:
             frozen_rate, first_slop, defined = size(forcing[..., width:]), slop, np.isfinite(size(needed))
+            first_A = A
         proved = np.asarray((needed < box).all(axis=1))
         if proved[defined].all():
             break
         guess, box = path, 1.5 * slop + (needed - slop if attempt else 2 * miss) + _THINNEST
+    A = np.where(np.isfinite(A), A, first_A)
     phase = np.abs(np.linalg.eigvals(np.nan_to_num(np.abs(h * A), posinf=0.0))).max(axis=1)
     stray = _STRAY * solution.drift
     bow, sway = solution.off_chord()

@@ -19,7 +19,7 @@ from casccd.symbolic.tube import SmoothTube
 # Descents for one tightening, and tightenings, at the most.
 _DESCENTS, _TIGHTENINGS = 8, 8
 # The work that the checker is given to show how closely it can follow. The proof itself may take many times as much.
-_REHEARSAL = 2.5e7
+_REHEARSAL = 1.4e7
 # An enclosure never quite meets the runs, so this share of each limit is left free from the start.
 _FIRST = 5e-4
 # A tightening grows by this many times what should just do.
@@ -37,7 +37,8 @@ def search_trajectories(search: Search, start: Array) -> float:
     checker, steps = search.checker, first_lookahead(search.problem)
     assert isinstance(checker, NonlinearChecker)
     runs = WorstRuns(checker, Plan(search.problem, search.scales, steps, start))
-    tightening, design, floor = np.zeros(len(search.setting.limit_scales)), start, np.inf
+    tightening: Array = np.zeros(len(search.setting.limit_scales))
+    design, floor = start, np.inf
     tightening[: len(runs.plan.loop.faces)] = _FIRST
     before = tightening, np.full(len(tightening), np.inf)
     try:

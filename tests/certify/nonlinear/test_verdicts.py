@@ -74,6 +74,12 @@ def test_a_solution_that_escapes_is_never_safe():
     assert cc.verify(problem).verdict == "unknown"
 
 
+def test_a_plant_too_stiff_to_enclose_says_so_and_still_simulates():
+    problem = scalar(lambda x, v: -1e7 * x - x**3, -1, 1, discrete=False, dt=1.0, safe_set=cc.Box(-2, 2))
+    assert "too stiff" in cc.verify(problem).reason
+    assert cc.simulate(problem, None, [1.0]).states[1, 0] == pytest.approx(0, abs=1e-12)
+
+
 def test_a_narrow_violation_within_the_region_is_found():
     bump = scalar(lambda x, v: 3 * ca.exp(-1e6 * (x - 0.3721) ** 2), -1, 1, safe_set=cc.Box(-2, 2))
     run = cc.verify(bump).counterexample
