@@ -1,9 +1,9 @@
 """IPOPT beside the SQP baseline, from the same start and on one thread each.
 
-python -m scripts.benchmark speed      the bundled linear problems (--quick leaves out the largest)
-python -m scripts.benchmark horizon    time per iteration and memory at ten times the horizon
-python -m scripts.benchmark random     200 problems that are feasible by construction
-python -m scripts.benchmark variants   the suspension between samples, with an uncertain mass, and by the tail
+python scripts/benchmark.py speed      the bundled linear problems (--quick leaves out the largest)
+python scripts/benchmark.py horizon    time per iteration and memory at ten times the horizon
+python scripts/benchmark.py random     200 problems that are feasible by construction
+python scripts/benchmark.py variants   the suspension between samples, with an uncertain mass, and by the tail
 """
 
 import argparse
@@ -13,8 +13,8 @@ import sys
 
 import casccd as cc
 from casccd.optimize.processes import local_processes
-from scripts.measuring import CLOSE, Measured, measure, measure_alone, print_header, print_row
-from scripts.random_problems import random_problem
+from measuring import CLOSE, Measured, measure, measure_alone, print_header, print_row
+from random_problems import random_problem
 
 LINEAR: list[tuple[str, dict[str, int]]] = [
     ("suspension", {}),

@@ -1,9 +1,9 @@
-"""One model by IPOPT and by the SQP baseline: `python -m scripts.compare_baseline [MODEL]`."""
+"""One model by IPOPT and by the SQP baseline: `python scripts/compare_baseline.py [MODEL]`."""
 
 import sys
 
 import casccd as cc
-from scripts.benchmark import side_by_side
+from benchmark import side_by_side
 
 if __name__ == "__main__":
     model = sys.argv[1] if len(sys.argv) > 1 else "suspension"

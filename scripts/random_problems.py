@@ -58,7 +58,7 @@ def random_problem(seed: int, decades: float = 3.0, states: int | None = None) -
 
     rest, rest_input = (off_centre * rng.uniform(-3, 3, size) for size in (n, m))
     centre = rest + off_centre * rng.uniform(-0.15, 0.15, n)
-    pushed = off_centre * rng.uniform(-0.3, 0.3, loop.E.shape[1])
+    pushed = off_centre * rng.uniform(-0.3, 0.3, int(loop.E.shape[1]))
     region = _region(rng, centre, x)
     round_set = loop.E.shape[1] > 1 and rng.random() < 0.2
     weights = np.diag(10 ** rng.uniform(-1, 0.5, n))[rng.permutation(n)[: rng.integers(1, n + 1)]]

@@ -73,7 +73,7 @@ class Checker(ABC):
                 memory = following
         signals[rows, :size] = x
         return Trajectory(
-            time=np.arange(rows + 1) * duration,
+            time=np.arange(rows + 1, dtype=float) * duration,
             states=signals[:, :size],
             inputs=signals[:-1, size : size + inputs],
             disturbances=v,

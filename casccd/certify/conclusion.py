@@ -114,4 +114,4 @@ def _promise(problem: Problem, findings: Findings) -> str:
         return f"Every limit holds {when} up to step {problem._steps:,}. This covers the horizon only, not later times."
     if findings.proof == "return":
         return f"Every limit holds {when}, for all time: the tube returns to R(0) at step {findings.returns_at:,}."
-    return f"Every limit holds {when}, for all time: the tube stays within a proved bound after step {findings.followed:,}."
+    return f"Every limit holds {when}, for all time: a proved bound holds the tube after step {findings.followed:,}."

@@ -7,8 +7,6 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.linalg.lapack import dgebal
 
-from casccd.arrays import Array
-
 
 def sample(A: Any, held: Any, dt: float) -> tuple[Any, Any]:
     """(e^{A dt}, ∫₀^dt e^{A s} ds · held): the step of ẋ = A x + held · w with w constant."""
@@ -19,7 +17,7 @@ def sample(A: Any, held: Any, dt: float) -> tuple[Any, Any]:
 
 
 @singledispatch
-def exponential(matrix: Array) -> Array:
+def exponential(matrix: Any) -> Any:
     """e^matrix. It is balanced first, so that the states' units do not cost accuracy."""
     if not np.isfinite(matrix).all():
         return np.full(matrix.shape, np.nan)

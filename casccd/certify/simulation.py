@@ -41,10 +41,8 @@ def simulate(
     """
     require_problem(problem)
     if isinstance(x0, Trajectory):
-        run = x0
-        return simulate(
-            problem, design, run.states[0], run.disturbances, noise=run.noise, parameters=run.parameters, substeps=run.substeps
-        )  # fmt: skip
+        rest: dict[str, Any] = {"noise": x0.noise, "parameters": x0.parameters, "substeps": x0.substeps}
+        return simulate(problem, design, x0.states[0], x0.disturbances, **rest)
     loop, plant = problem._loop, problem.plant
     start, substeps = as_numbers(x0, "x0").ravel(), as_count(substeps, "substeps", least=1)
     if len(start) != len(plant.states):

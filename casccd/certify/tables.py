@@ -115,14 +115,15 @@ def as_rich(blocks: Iterable[Block]) -> "RenderableType":
     parts: list[RenderableType] = []
     for block in blocks:
         if isinstance(block, Sentence):
-            parts += [Text.assemble(*([_styled(block.lead), " "] if block.lead else []), _styled(block.text)), Text()]
+            lead = [_styled(block.lead), Text(" ")] if block.lead else []
+            parts += [Text.assemble(*lead, _styled(block.text)), Text()]
             continue
         grid = Grid(box=None, show_header=any(block.columns), header_style="dim", pad_edge=False)
         for i, name in enumerate(block.columns):
             grid.add_column(_styled(name), justify=block.side(i), overflow="fold")
         for row in block.rows:
             grid.add_row(*map(_styled, row))
-        body = [grid, Text(printable(block.note), style="dim")] if block.note else [grid]
+        body: list[RenderableType] = [grid, Text(printable(block.note), style="dim")] if block.note else [grid]
         parts += [Text(printable(block.title), style="bold")] if block.title else []
         parts += [*(Padding.indent(part, 2) for part in body), Text()]
     return Group(*parts[:-1])

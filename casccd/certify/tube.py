@@ -31,7 +31,7 @@ class Tube:
 
     @property
     def time(self) -> Array:
-        return np.arange(self.steps + 1) * self._checker.loop.dt
+        return np.arange(self.steps + 1, dtype=float) * self._checker.loop.dt
 
     def support(self, direction: ArrayLike) -> Array:
         """max direction·x over R(k), for k = 0 … steps. A matrix of directions, one per row, gives one column each."""

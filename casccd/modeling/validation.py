@@ -29,7 +29,8 @@ def validate(loop: Loop) -> None:
         require_fixed_directions(loop, typical_values(loop.design, seed))
     if loop.law.riccati is not None:
         weights = Evaluator(loop.design.symbols, [loop.law.riccati.Q, loop.law.riccati.R])
-        require_weights(*weights(typical_values(loop.design)), "LQR")
+        Q, R = weights(typical_values(loop.design))
+        require_weights(Q, R, "LQR")
     if loop.law.predictive is not None:
         Q, R, terminal = Evaluator(loop.design.symbols, loop.law.predictive.entries[:3])(typical_values(loop.design))
         require_weights(Q, R, "MPC")

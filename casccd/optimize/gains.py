@@ -89,4 +89,5 @@ def _chords(region: ConvexSet) -> Array:
     assert isinstance(region, Polytope)
     room = np.maximum(region.f - region.H @ region._vertices.mean(axis=0), 0)[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return sum(np.where(side > 0, room / side, np.inf).min(axis=0) for side in (region.H, -region.H))
+        ahead, behind = (np.where(side > 0, room / side, np.inf).min(axis=0) for side in (region.H, -region.H))
+    return ahead + behind

@@ -78,7 +78,13 @@ class Stages:
         prices = np.maximum(self._iterate.on_rows, 0) * self._cost_scale / rowed.scale[kept]
         feasible = bool(np.isfinite(cost) and (excess + margin)[kept].max(initial=0.0) <= 0)
         return Descent(
-            design, cost, feasible, self._iterate.converged, worst, np.bincount(rowed.limit[kept], prices, limits), self
+            design,
+            cost,
+            feasible,
+            self._iterate.converged,
+            worst,
+            np.bincount(rowed.limit[kept], prices, limits).astype(float),
+            self,
         )
 
     def _settle(self, bias: float, allowed: Array) -> tuple[float, Array, float]:

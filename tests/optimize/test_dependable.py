@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scripts.random_problems import random_problem
-from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, oscillator
 
 import casccd as cc
 from casccd.models import mass_chain, suspension, suspension_as_printed
 from casccd.optimize.processes import local_processes
+from random_problems import random_problem
+from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, oscillator
 
 
 @pytest.mark.parametrize(("seed", "states"), [(1000, 2), (1001, 3), (1002, 3), (1003, 4), (1004, 5), (1005, 6)])

@@ -138,8 +138,14 @@ def test_fixed_entries_stay_fixed():
         [-1, 0, 0, 0],
     )
     problem = dataclasses.replace(
-        suspension.problem(), parameters=p, plant=plant, controller=cc.StateFeedback(K), safe_set=None, horizon=40, cost=cc.TubeCost()
-    )  # fmt: skip
+        suspension.problem(),
+        parameters=p,
+        plant=plant,
+        controller=cc.StateFeedback(K),
+        safe_set=None,
+        horizon=40,
+        cost=cc.TubeCost(),
+    )
     solution = cc.solve(problem)
     assert_solved(problem, solution)
     gains = np.linspace(-7e4, 7e4, 57)

@@ -18,7 +18,7 @@ from casccd.certify.linear.system import System
 from casccd.certify.sampling import exponential
 from casccd.sets import Box
 
-_UNIT = Box(-1.0, 1.0)
+_HUGE = 1e300  # Stands for an error that overflowed: a set must be finite.
 # Parts of a step, at the least and at the most.
 FEWEST_PARTS, MOST_PARTS = 8, 1024
 # Matrix entries that the nodes of one step may take: 400 MB.
@@ -58,13 +58,14 @@ class Interval:
         weights = np.full((self.parts + 1, 1, 1), self.h)
         weights[[0, -1]] /= 2
         nodes = (self.powers @ system.E) * weights
+        missed = np.nan_to_num(magnitude(self.powers[:-1]).sum(axis=0) @ self.chord_error, nan=_HUGE)
         lift = np.eye(system.order, size)
         inflow = (
             Image(
                 lift @ np.concatenate([nodes[j] for j in range(self.parts + 1)], axis=1),
                 system.instance.disturbance_set,
             ),
-            Image(lift * (magnitude(self.powers[:-1]).sum(axis=0) @ self.chord_error), _UNIT),
+            Image(slice(0, size), Box.symmetric(np.minimum(missed, _HUGE))),
         )
         return system.recursion(system.placed(Phi, 0) + drive, inflow)
 

@@ -55,7 +55,8 @@ class LinearChecker(Checker):
 
     def examine(self, system: System) -> tuple[Findings, tuple[Array, Array], Trajectory | None, int]:
         """The findings, the cost's bounds, a counterexample if there is one, and the parts of a step that it took."""
-        returning, before = self.loop.faces.returning, np.inf
+        returning = self.loop.faces.returning
+        before = np.full(np.count_nonzero(returning), np.inf)
         for parts in self.refinements(system):
             outlook = self.outlook(system, parts)
             findings = self.follow(system, outlook)

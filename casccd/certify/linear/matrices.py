@@ -4,6 +4,7 @@ They are written here for arrays. A matrix that depends on uncertain parameters 
 the same tube code.
 """
 
+import math
 from collections.abc import Callable
 from functools import singledispatch
 from itertools import pairwise
@@ -16,19 +17,21 @@ from casccd.sets import Box, ConvexSet
 
 
 @singledispatch
-def magnitude(matrix: Array) -> Array:
+def magnitude(matrix: Any) -> Array:
     """An upper bound on |matrix|, entry by entry."""
     return np.abs(matrix)
 
 
 @singledispatch
-def extent(rows: Array, of: ConvexSet) -> Array:
+def extent(rows: Any, of: ConvexSet) -> Array:
     """ρ(l) and ρ(−l) for each row l, on a new last axis. A new first axis is for the corners of a parameter box."""
     if isinstance(of, Box):
-        positive, negative = np.maximum(rows, 0), np.minimum(rows, 0)
-        ends = np.column_stack([of.upper, -of.lower])
-        flat = (-1, of.dim) if of.dim else (rows[..., :0].sum(axis=-1).size, 0)
-        both = positive.reshape(flat) @ ends - negative.reshape(flat) @ ends[:, ::-1]
+        flat = rows.reshape(math.prod(rows.shape[:-1]), of.dim)
+        if (of.lower == -of.upper).all():
+            both = np.repeat(np.abs(flat) @ of.upper, 2)
+        else:
+            ends = np.column_stack([of.upper, -of.lower])
+            both = np.maximum(flat, 0) @ ends - np.minimum(flat, 0) @ ends[:, ::-1]
         return both.reshape(1, *rows.shape[:-1], 2)
     return np.stack([of._support(rows), of._support(-rows)], axis=-1)[None]
 

@@ -7,6 +7,7 @@ Bounds come in pairs on the last axis: ρ(l), then ρ(−l).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,18 @@ class Image:
 
     def extent(self, rows: Any) -> Array:
         image = rows[..., self.matrix] if isinstance(self.matrix, slice) else rows @ self.matrix
-        return extent(image.reshape(*image.shape[:-1], image.shape[-1] // self.of.dim, self.of.dim), self.of).sum(
-            axis=-2
-        )
+        if self._side_by_side is not None:
+            return extent(image, self._side_by_side)
+        copies = image.reshape(*image.shape[:-1], image.shape[-1] // self.of.dim, self.of.dim)
+        return extent(copies, self.of).sum(axis=-2)
+
+    @cached_property
+    def _side_by_side(self) -> ConvexSet | None:
+        """All the copies as one set, where that is simple."""
+        if isinstance(self.matrix, slice) or self.matrix.shape[1] == self.of.dim:
+            return self.of
+        copies = self.matrix.shape[1] // self.of.dim
+        return Box(*np.tile(self.of.bounds(), copies)) if isinstance(self.of, Box) else None
 
 
 def total_extent(images: Sequence[Image], rows: Any) -> Any:
@@ -59,7 +69,9 @@ class Sweep:
 
     def advance(self, count: int) -> Array:
         """The bounds at the next `count` steps, as steps × rows × 2."""
-        widest = max(self.rows.shape[1], *(image.matrix.shape[1] for image in self.recursion.inflow))
+        widest = max(
+            self.rows.shape[1], *(i.matrix.shape[1] for i in self.recursion.inflow if not isinstance(i.matrix, slice))
+        )
         chunk = max(1, _CHUNK // max(1, self.rows.shape[0] * widest))
         return np.concatenate([self._advance(min(chunk, count - done)) for done in range(0, count, chunk)])
 

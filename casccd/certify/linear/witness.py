@@ -27,7 +27,7 @@ def interval_witness(interval: Interval, direction: Array, step: int, on_state: 
     plant_step = system.placed(Phi, 0) + drive
     kicks = interval.powers[parts - 1 :: -1] @ interval.Gamma  # What v in each part leaves at the end of the step.
     inflow = Image(np.eye(system.order, size) @ np.concatenate(list(kicks), axis=1), disturbances)
-    rows, moved, on_v = (part.take(0, axis=-2) for part in interval.rows_at_nodes(direction[None]))
+    rows, moved, on_v = (part[..., 0, :] for part in interval.rows_at_nodes(direction[None]))
     within = moved @ interval.Gamma
     gained = np.append(0.0, np.cumsum(disturbances._support(within[:-1])))
     values = system.sweep(system.recursion(plant_step, (inflow,)), rows).advance(step + 1)[-1, :, 0] + gained

@@ -6,6 +6,7 @@ an enclosure of each.
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class UncertainChecker(LinearChecker):
         )
         findings, terms = merged([result.findings for result in cover.results]), self._terms(design, table)
         # Between samples, the tube at one value is an enclosure too, so it says nothing of what is reached.
-        gap = (
+        gap: dict[str, Any] = (
             {} if parts else {"reached": cover.reached.peaks, "reached_cost": sum(self._terms(design, inner).values())}
         )
         return conclude(self.problem, nominal, findings, terms, cover.counterexample, doubt=cover.doubt, **gap)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Matrix, is_symbolic
+from casccd.arrays import Array, Indices, Matrix, is_symbolic
 from casccd.certify.instance import Instance
 from casccd.certify.intervals import Intervals
 from casccd.certify.linear.system import System
@@ -19,7 +19,7 @@ class Enclosures:
 
     def __init__(self, loop: Loop, matrices: Sequence[Matrix]) -> None:
         self._loop, theta = loop, loop.uncertain.symbols
-        self._places: list[tuple[Array, Array]] = []
+        self._places: list[tuple[Indices, Indices]] = []
         entries = [ca.SX(0, 1)]
         for matrix in matrices:
             varies = [ca.depends_on(e, theta) for e in matrix.nonzeros()] if is_symbolic(matrix) else []

@@ -133,7 +133,7 @@ def _orbit(F: Spread, rows: Any) -> Callable[[int], Spread]:
     def following(count: int) -> Spread:
         nonlocal known, power, given
         while known.shape[0] < given + count:
-            known, power = np.concatenate([known, known @ power]), power @ power  # type: ignore[assignment, arg-type]
+            known, power = np.concatenate([known, known @ power]), power @ power  # type: ignore[assignment]
         given += count
         return known[given - count : given]
 

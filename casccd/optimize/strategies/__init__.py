@@ -11,15 +11,15 @@ Strategy = Callable[[Search, Array], None]
 
 
 def strategy_for(kind: Kind, method: str) -> Strategy:
-    if method == "slsqp":
+    if method == "slsqp" and kind is not Kind.NONLINEAR:
         return search_by_differences
     match kind:
         case Kind.LINEAR | Kind.UNCERTAIN:
             return search_linear
         case Kind.NONLINEAR:
-            from casccd.optimize.strategies.enclosure import search_nonlinear
+            from casccd.optimize.strategies.enclosure import search_enclosure_by_differences, search_nonlinear
 
-            return search_nonlinear
+            return search_enclosure_by_differences if method == "slsqp" else search_nonlinear
         case Kind.PIECEWISE:
             from casccd.optimize.strategies.scenarios import search_piecewise
 

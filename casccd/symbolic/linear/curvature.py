@@ -11,6 +11,8 @@ All use dX_{k+1} = dX_k F + X_k dF for every variable at once. The second deriva
 to the caller, who gets their adjoints.
 """
 
+from typing import Any
+
 import numpy as np
 
 from casccd.arrays import Array
@@ -22,7 +24,7 @@ from casccd.symbolic.tube_cost import NORM_FLOOR, cost_groups
 _CHUNK = 100_000
 # From this many entries of dX on, the sweep is in single precision, at twice the speed. A Hessian only steers.
 _SINGLE_FROM = 200_000
-# Kinks whose weight is this many times the median are summed in double precision, or their rounding would swamp the rest.
+# Kinks whose weight is this many times the median are summed in double, or their rounding would swamp the rest.
 _STIFF = 300.0
 
 
@@ -36,7 +38,7 @@ class Curvature:
         self._pick[np.arange(len(use.index)), use.index] = use.factor
         self._when = np.array([~plan.layout.lasting, plan.layout.lasting], dtype=float)[:, : plan.layout.zonotope]
         entries = max(1, count * size * variables)
-        self._type = np.float32 if entries * (plan.steps + 1) >= _SINGLE_FROM else np.float64
+        self._type: Any = np.float32 if entries * (plan.steps + 1) >= _SINGLE_FROM else np.float64
         chunk = min(max(1, _CHUNK // entries), plan.steps + 1)
         # dX is laid out (step, direction, state, variable), so that each product below is a few large ones.
         self._dX = np.empty((chunk + 1, count, size, variables), self._type)
@@ -68,7 +70,7 @@ class Curvature:
             on_y = np.concatenate([on_y, _shared_out(on_middle)], axis=-1)
 
         # Single precision has a narrow range, so each variable is measured in units of its own effect.
-        unit = sum(np.abs(part).max(axis=(0, 1), initial=0.0) for part in slopes[:3])
+        unit = np.sum([np.abs(part).max(axis=(0, 1), initial=0.0) for part in slopes[:3]], axis=0)
         unit[unit == 0] = 1.0
         slopes = Flow(*(part / unit for part in slopes))
         hessian, adjoints = self._sweep(flow, slopes, on_y, on_a * d_span, w_span)
@@ -103,7 +105,7 @@ class Curvature:
     def _sweep(
         self, flow: Flow, slopes: Flow, on_y: Array, stiffness: Array, w: Array
     ) -> tuple[Array, tuple[Array, Array, Array]]:
-        """Parts 1 and 3, and the adjoints of F, G and L. It leaves each step's share of d(radius, middle) in `_sums`."""
+        """Parts 1 and 3, and the adjoints of F, G and L. Each step's share of d(radius, middle) goes to `_sums`."""
         (steps, count, kinked), (size, width, variables) = stiffness.shape, slopes.G.shape
         X, M = _powers(flow.L, flow.F, steps), _adjoints(on_y @ flow.G.T, flow.F)
         rows = X.reshape(-1, size).T

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Indices, distinct_rows, simplest, symbolic
+from casccd.arrays import Array, Indices, Mask, distinct_rows, simplest, symbolic
 from casccd.modeling.binding import binding_rows
 from casccd.modeling.problem import Problem
 from casccd.modeling.validation import settled_faces
@@ -81,8 +81,6 @@ def choose_directions(problem: Problem, scales: Scales, steps: int, parts: int) 
     )
 
 
-def _moves(problem: Problem) -> Array:
+def _moves(problem: Problem) -> Mask:
     """The faces on a state or an output. Inputs and their rates stay still within a step."""
-    plant, H = problem.plant, problem._loop.faces.H
-    outputs = len(plant.states) + len(plant.inputs) + np.arange(len(plant.outputs))
-    return H[:, : len(plant.states)].any(axis=1) | H[:, outputs].any(axis=1)
+    return problem._loop.faces.on_state | problem._loop.faces.on_output

@@ -4,6 +4,7 @@ Along the directions L, step k of the tube is spanned by L Fᵏ G. A column of G
 R(0) do, or at every later one, as those of the disturbance do.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ class Layout:
     """
 
     zonotope: int
-    others: list[tuple[Norm, slice]]
+    others: Sequence[tuple[Norm, slice]]
     centred: bool
     lasting: Mask
 
@@ -67,7 +68,7 @@ def build_flow(loop: Loop, scales: Scales, directions: Directions, parts: int) -
     ]
     values = ca.Function("loop", [loop.constants], [ca.sparsify(e) for e in expressions]).call([constants])
     command, applied, update, watched, memory, targets = values[:6]
-    region, v, noise = (Body(*values[6 + 2 * i : 8 + 2 * i], body.norm) for i, body in enumerate(sets))
+    region, v, noise = (Body(values[6 + 2 * i], values[7 + 2 * i], body.norm) for i, body in enumerate(sets))
 
     step, rows = _over_one_step(loop, (design, parameters), command, applied, update, watched, directions, parts)
     order, inlets = loop.z.shape[0], [v, noise, *[v] * (parts - 1)]

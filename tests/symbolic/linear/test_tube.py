@@ -2,13 +2,13 @@ import dataclasses
 
 import numpy as np
 import pytest
-from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, differences, oscillator, setting_and_design
 
 from casccd.modeling.worst_case import WorstCase
 from casccd.models import mass_chain, suspension
 from casccd.optimize.plain_tube import PlainTube
 from casccd.symbolic.linear.tube import graph_tube, linear_tube, plan_tube
 from casccd.symbolic.linear.zonotope_tube import ZonotopeTube
+from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, differences, oscillator, setting_and_design
 
 EVERY = ZONOTOPIC | ROUND_OR_CUT
 
