@@ -89,7 +89,7 @@ class PredictiveLaw:
 
     def __init__(self, program: QuadraticProgram) -> None:
         self.program = program
-        self.gates: Array = -np.linalg.solve(program.H, program.G)
+        self.gates: Array = -np.linalg.solve(program.H, program.G).astype(float)
         self.limits: tuple[Array, Array] = program.lower[: program.inputs], program.upper[: program.inputs]
         self.odd = bool((program.lower == -program.upper).all() and not program.g.any())
         self._plans: dict[bytes, tuple[Array, Array]] = {}
