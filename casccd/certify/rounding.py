@@ -17,7 +17,7 @@ from casccd.certify.checkers import checker_for
 from casccd.certify.conclusion import meets
 from casccd.certify.instance import Undecidable
 from casccd.certify.verification import certify, verify
-from casccd.modeling.binding import binding_rows
+from casccd.modeling.binding import binding_rows, rests_on_tail
 from casccd.modeling.kind import Kind
 from casccd.modeling.parameters import Design, Variables
 from casccd.modeling.problem import Problem, require_problem
@@ -116,8 +116,7 @@ class _Slopes:
 
     def __init__(self, checker: Checker, values: Array) -> None:
         problem, self._checker, self._values = checker.problem, checker, values
-        by_tail = problem.invariance == "tail" or (problem.invariance == "return" and checker.loop.remembers)
-        self._steps = problem._steps * (_LOOKAHEAD if by_tail else 1)
+        self._steps = problem._steps * (_LOOKAHEAD if rests_on_tail(problem) else 1)
         self._binding = binding_rows(problem, self._steps)
         self._cases = checker.worst_cases(values, []) or []
         reached, bounds = self._rows(values)

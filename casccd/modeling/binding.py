@@ -4,6 +4,11 @@ from casccd.arrays import Mask
 from casccd.modeling.problem import Problem
 
 
+def rests_on_tail(problem: Problem) -> bool:
+    """Whether a proof for all time needs a bound on the tail: none is to return, or a return would not restart it."""
+    return problem.invariance == "tail" or (problem.invariance == "return" and problem._loop.remembers)
+
+
 def binding_limits(problem: Problem, steps: int) -> Mask:
     """The limits of a run of `steps` steps, as a (steps + 1) × faces table.
 

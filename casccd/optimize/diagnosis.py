@@ -3,7 +3,6 @@
 import numpy as np
 
 from casccd.arrays import Array, Mask
-from casccd.certify.certificate import Margin
 from casccd.certify.margins import amount
 from casccd.optimize.descent import Descent
 from casccd.optimize.search import Candidate, Search
@@ -75,11 +74,9 @@ def _groups(search: Search) -> dict[str, Mask]:
 
 
 def _need(search: Search, candidate: Candidate, mask: Mask, *, relaxing: bool = False) -> str:
-    faces, certificate = search.setting.loop.faces, candidate.certificate
-    limits = np.count_nonzero(~faces.returning)
-    margins: list[Margin] = [*certificate.margins[:limits], *certificate.return_margins, *certificate.margins[limits:]]
     worst = int(np.argmax(np.where(mask, candidate.excess, -np.inf)))
-    room, back = margins[worst], limits <= worst < len(faces)
+    room = search.setting.margins(candidate.certificate)[worst]
+    back = room in candidate.certificate.return_margins
     value, bound, over = (amount(number, room.unit, 5) for number in (room.value, room.bound, -room.margin))
     if relaxing:
         return f"{room.name!r} could end at {value}" if back else f"it were {value}"

@@ -95,9 +95,7 @@ class Search:
         faces, scales = self.setting.loop.faces, self.setting.limit_scales
         if not np.isfinite(certificate.cost) and not certificate.margins:
             return np.full(len(scales), np.inf)
-        limits = np.count_nonzero(~faces.returning)
-        margins = [*certificate.margins[:limits], *certificate.return_margins, *certificate.margins[limits:]]
-        excess = np.append([-room.margin for room in margins], -np.inf) / scales
+        excess = np.append([-room.margin for room in self.setting.margins(certificate)], -np.inf) / scales
         if self.problem.invariance != "return":
             excess[: len(faces)][faces.returning] = -np.inf
         return excess

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from casccd.arrays import Array, distinct_rows
+from casccd.certify.certificate import Certificate, Margin
 from casccd.certify.checkers import checker_for
 from casccd.certify.instance import Instance, Undecidable
 from casccd.errors import ModelError
@@ -61,6 +62,11 @@ class Setting:
         wide = copy.copy(self)
         wide.space = Space(self.loop.design.lower, self.loop.design.upper, self.gains.natural_sizes)
         return wide
+
+    def margins(self, certificate: Certificate) -> list[Margin]:
+        """A certificate's margins in the numbering of `DesignTerms`."""
+        limits = np.count_nonzero(~self.loop.faces.returning)
+        return [*certificate.margins[:limits], *certificate.return_margins, *certificate.margins[limits:]]
 
     def _instances(self, designs: list[Array], most: int | None = None) -> list[Instance]:
         """Those of the designs at which the model is defined."""

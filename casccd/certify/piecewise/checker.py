@@ -21,7 +21,7 @@ from casccd.certify.piecewise.proof import GATING, Proof, cost_box, watched_rows
 from casccd.certify.piecewise.system import System, Systems
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
 from casccd.certify.tube_cost import cost_terms
-from casccd.modeling.binding import binding_rows
+from casccd.modeling.binding import binding_rows, rests_on_tail
 from casccd.modeling.enforced import enforced_faces
 from casccd.modeling.kind import MAX_PIECEWISE_STEPS
 from casccd.modeling.plants import LinearPlant
@@ -103,8 +103,7 @@ class PiecewiseChecker(Checker):
     ) -> list[WorstCase] | None:
         """Limits count up to `steps`: by default as far as the known cases go, or a proof by the tail might."""
         problem, system = self.problem, self.system(design)
-        by_tail = problem.invariance == "tail" or (problem.invariance == "return" and self.loop.remembers)
-        steps = steps or problem._steps * (_FURTHER if by_tail else 1)
+        steps = steps or problem._steps * (_FURTHER if rests_on_tail(problem) else 1)
         adversary = self._adversary(system, steps, known, seed=next(self._seeds))
         cost, before = self._cost(system, adversary), adversary.reached
         if self._proved:

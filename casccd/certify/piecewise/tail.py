@@ -5,6 +5,7 @@ import numpy as np
 from casccd.arrays import Array, Mask
 from casccd.certify.piecewise.system import System
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
+from casccd.certify.settling import observed
 from casccd.errors import ModelError
 from casccd.sets import Box
 
@@ -64,6 +65,4 @@ def _observed(system: System, rows: Array) -> Mask:
     used = np.vstack([rows, guards, *(argument for _, argument in system.switches[:-1])])
     seen = np.count_nonzero(used[:, : system.order], axis=0) > 0
     coupled = np.vstack([system.plant.pattern @ (system.drive != 0), system.update != 0])[:, : system.order]
-    while (more := coupled[seen].any(axis=0) & ~seen).any():
-        seen |= more
-    return seen
+    return observed(coupled, seen)

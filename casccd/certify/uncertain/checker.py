@@ -23,7 +23,7 @@ from casccd.certify.uncertain.adversary import Adversary, Seen
 from casccd.certify.uncertain.cover import Cover
 from casccd.certify.uncertain.enclosure import Enclosures
 from casccd.certify.uncertain.pieces import Piece, split_weights, tighten
-from casccd.modeling.binding import binding_limits
+from casccd.modeling.binding import binding_limits, rests_on_tail
 from casccd.modeling.problem import Problem
 from casccd.modeling.worst_case import WorstCase
 
@@ -128,8 +128,7 @@ class UncertainChecker(LinearChecker):
 
     def _adversary(self, design: Array, hints: Sequence[Array]) -> Adversary:
         problem, faces, bounds = self.problem, self.loop.faces, self.instance(design).bounds
-        by_tail = problem.invariance == "tail" or (problem.invariance == "return" and self.loop.remembers)
-        steps = problem._steps * (_LOOKAHEAD if by_tail else 1)
+        steps = problem._steps * (_LOOKAHEAD if rests_on_tail(problem) else 1)
         binding = binding_limits(problem, steps)
         binding[problem._steps] |= faces.returning
         usual = self.tables(self.instance(design), problem._steps)[0]

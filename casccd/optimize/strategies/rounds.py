@@ -6,6 +6,7 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.instance import Undecidable
+from casccd.modeling.binding import rests_on_tail
 from casccd.modeling.problem import Problem
 from casccd.modeling.worst_case import WorstCase
 from casccd.optimize.baseline import Baseline
@@ -83,8 +84,7 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
 
 def first_lookahead(problem: Problem) -> int:
     """The last step whose limits the search holds."""
-    by_tail = problem.invariance == "tail" or (problem.invariance == "return" and problem._loop.remembers)
-    return max(_FIRST_LOOKAHEAD * problem._steps, 20) if by_tail else problem._steps
+    return max(_FIRST_LOOKAHEAD * problem._steps, 20) if rests_on_tail(problem) else problem._steps
 
 
 def tightened(tightening: Array, candidate: Candidate, descent: Descent) -> Array:
