@@ -59,6 +59,8 @@ def install(extra: str) -> bool:
     pip = [str(PYTHON), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     if not quietly([*pip, "--editable", f".[{extra}]" if extra else "."]):
         return False
+    # pip compiles what it copies, but not a checkout, and Python may have been told not to keep bytecode itself.
+    quietly([str(PYTHON), "-m", "compileall", "-q", "casccd", "models"])
     for done in (extra, ""):
         (ENVIRONMENT / f"casccd-{wanted}-{done}.stamp").touch()
     return True
