@@ -1,6 +1,6 @@
 """IPOPT beside the SQP baseline, from the same start and on one thread each.
 
-python scripts/benchmark.py speed      the bundled linear problems (--quick leaves out the largest)
+python scripts/benchmark.py speed      the bundled linear problems
 python scripts/benchmark.py horizon    time per iteration and memory at ten times the horizon
 python scripts/benchmark.py random     200 problems that are feasible by construction
 python scripts/benchmark.py variants   the suspension between samples, with an uncertain mass, and by the tail
@@ -16,6 +16,7 @@ from casccd.optimize.processes import local_processes
 from measuring import CLOSE, Measured, measure, measure_alone, print_header, print_row
 from random_problems import random_problem
 
+LONGEST = 500.0  # Seconds for one solve. The baseline needs more on the longest chain.
 LINEAR: list[tuple[str, dict[str, int]]] = [
     ("suspension", {}),
     ("suspension_as_printed", {}),
@@ -29,23 +30,22 @@ LINEAR: list[tuple[str, dict[str, int]]] = [
 def side_by_side(problems: dict[str, cc.Problem]) -> None:
     print_header("Problem", "Method", "Cost", "Iterations", "Time, s", "Within 1e-4, s", "Peak MB", "Speed ratio")
     for name, problem in problems.items():
-        ours, theirs = (measure_alone(problem, method) for method in ("ipopt", "slsqp"))
-        close = theirs.first_within(min((run.cost for run in (ours, theirs) if run.solved), default=float("nan")))
-        ratio = f"{theirs.seconds / ours.seconds:.1f}" + (f" ({close / ours.seconds:.1f})" if close else "")
-        for run, cells in (
-            (ours, (name, "IPOPT", "", ratio)),
-            (theirs, ("", "SLSQP", f"{close:.3g}" if close else "never", "")),
-        ):
-            cost = f"{run.cost:.8g}" if run.solved else "none found"
-            print_row(
-                *cells[:2], cost, run.iterations, f"{run.seconds:.3g}", cells[2], f"{run.peak_memory:.0f}", cells[3]
-            )
+        ours, theirs = (measure_alone(problem, method, LONGEST) for method in ("ipopt", "slsqp"))
+        best = min((run.cost for run in (ours, theirs) if run.solved), default=float("nan"))
+        close = theirs.first_within(best)
+        ratio = "over " * theirs.stopped + f"{theirs.seconds / ours.seconds:.1f}"
+        ratio += f" ({close / ours.seconds:.1f})" if close else ""
+        for run, label, method, last in ((ours, name, "IPOPT", ratio), (theirs, "", "SLSQP", "")):
+            cost = f"{run.cost:.8g}" + (" (stopped)" if run.stopped else "" if run.solved else " (not certified)")
+            within = "" if run is ours else f"{close:.3g}" if close else "never"
+            print_row(label, method, cost, run.iterations, f"{run.seconds:.3g}", within, f"{run.peak_memory:.0f}", last)
     print("\nThe ratio in brackets is to the time at which the baseline first came within 1e-4.")
 
 
 def speed(arguments: argparse.Namespace) -> None:
-    chosen = LINEAR[:-1] if arguments.quick else LINEAR
-    side_by_side({" ".join([name, *map(str, knobs.values())]): cc.load_model(name, **knobs) for name, knobs in chosen})
+    labels = {" ".join([name, *map(str, knobs.values())]): (name, knobs) for name, knobs in LINEAR}
+    chosen = {label: model for label, model in labels.items() if arguments.only in label}
+    side_by_side({label: cc.load_model(name, **knobs) for label, (name, knobs) in chosen.items()})
 
 
 def horizon(arguments: argparse.Namespace) -> None:
@@ -100,7 +100,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (speed, horizon, random, variants)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--quick", action="store_true", help="speed: leave out the chain of 16 masses")
+    parser.add_argument("--only", default="", help="speed: the problems whose name holds this text")
     parser.add_argument("--count", type=int, default=200, help="random: how many problems")
     parser.add_argument("--first", type=int, default=0, help="random: the first seed")
     arguments = parser.parse_args()

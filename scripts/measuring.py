@@ -19,6 +19,7 @@ class Measured:
     """`trace` holds (seconds, cost, violation) for each iteration. Memory is the process's, in MB."""
 
     solved: bool
+    stopped: bool
     cost: float
     seconds: float
     iterations: int
@@ -42,8 +43,8 @@ def measure(problem: cc.Problem, method: str, time_limit: float | None = None, r
         solution = cc.solve(problem, method=method, time_limit=time_limit, progress=steps.append)
         seconds, peak = time.perf_counter() - began, runs[0].peak_memory if runs else _peak_memory()
         trace = [(step.seconds, step.cost, step.violation) for step in steps]
-        solved = solution.status == "solved"
-        runs.append(Measured(solved, solution.cost, seconds, solution.stats["iterations"], peak, peak - before, trace))
+        ending, iterations = (solution.status == "solved", solution.status == "stopped"), solution.stats["iterations"]
+        runs.append(Measured(*ending, solution.cost, seconds, iterations, peak, peak - before, trace))
     return min(runs, key=lambda run: run.seconds)
 
 
