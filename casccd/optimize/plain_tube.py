@@ -97,8 +97,8 @@ class PlainTube:
             np.dot(now, F, out=then)
         flat = X.reshape(-1, order)
         free, forced = (
-            (flat @ start).reshape(steps + 1, len(rows), -1),
-            (flat @ step[:, order:]).reshape(steps + 1, len(rows), -1),
+            (flat @ start).reshape(*X.shape[:2], start.shape[1]),
+            (flat @ step[:, order:]).reshape(*X.shape[:2], step.shape[1] - order),
         )
         forced = np.concatenate([rows[None, :, order:], forced[:-1]])
         radius = np.abs(free[..., :-1]).sum(axis=-1) + np.abs(forced[..., :-1]).sum(axis=-1).cumsum(axis=0)

@@ -121,4 +121,5 @@ def _by_columns(outputs: Any, inputs: list[Any]) -> Compiled:
     direction = type(outputs).sym("direction", size)
     column = ca.Function("column", [*inputs, direction], [ca.densify(ca.jtimes(outputs, inputs[0], direction))])
     arguments = [ca.MX.sym("argument", *argument.shape) for argument in inputs]
-    return Compiled(arguments, [ca.horzcat(*(column(*arguments, ca.DM(axis)) for axis in np.eye(size)))])
+    columns = [column(*arguments, ca.DM(axis)) for axis in np.eye(size)]
+    return Compiled(arguments, [ca.densify(ca.horzcat(*columns))])

@@ -103,6 +103,33 @@ def test_a_constraint_is_met_and_priced(method):
     ]
 
 
+@pytest.mark.parametrize("method", ["ipopt", "slsqp"])
+def test_a_problem_with_nothing_to_watch_is_its_design_cost(method):
+    p = cc.Parameters()
+    cost = cc.TubeCost((p.design("a", 0, 5) - 2) ** 2, running=0, terminal=0)
+    solution = cc.solve(scalar(p, input_set=None, invariance="none", cost=cost), method=method)
+    assert solution.status == "solved"
+    assert solution.design["a"] == pytest.approx(2, abs=1e-3)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.1])
+def test_a_limit_is_sized_for_a_tube_that_the_design_does_not_move(spread):
+    """x⁺ = a x + v from |x| ≤ 0.1 tends to 0.2 / (1 − a)."""
+    p = cc.Parameters()
+    room, a = p.design("room", 0.1, 5), p.uncertain("a", 0.5 - spread, 0.5 + spread) if spread else 0.5
+    problem = cc.Problem(
+        parameters=p,
+        plant=cc.LinearPlant(a, E=1, discrete=True),
+        horizon=10,
+        operating_region=cc.Box(-0.1, 0.1),
+        disturbance_set=cc.Box(-0.2, 0.2),
+        safe_set=cc.Box(-room, room),
+        cost=cc.TubeCost(room, running=0, terminal=0),
+        invariance="tail",
+    )
+    assert cc.solve(problem).design["room"] == pytest.approx(0.2 / (0.5 - spread), rel=1e-3)
+
+
 def test_a_proof_by_the_tail_keeps_a_slow_loop_stable():
     """Effort alone is costed, so the cheapest design is on the edge of instability, where no finite run objects."""
     plant = cc.LinearPlant(1.0005, 1, discrete=True)
