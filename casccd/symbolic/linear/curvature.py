@@ -26,6 +26,8 @@ _CHUNK = 100_000
 _SINGLE_FROM = 200_000
 # Kinks whose weight is this many times the median are summed in double, or their rounding would swamp the rest.
 _STIFF = 300.0
+# What has died down to this is dropped. Its products would be denormal in single precision, which is very slow.
+_NEGLIGIBLE = 1e-12
 
 
 class Curvature:
@@ -139,16 +141,18 @@ class Curvature:
             dY *= roots[first:last]
             hessian += _gram(dY) if self._type is np.float64 else _mixed_gram(dY)
             dX[0] = dX[-1]
+            if not rows.any() and np.abs(dX[0]).max(initial=0.0) < _NEGLIGIBLE:
+                self._sums[last:] = 0
+                break
 
         products = through_F.reshape(-1, variables).T @ dF.swapaxes(0, 1).reshape(-1, variables)
         products += through_G.reshape(-1, variables).T @ dG.swapaxes(0, 1).reshape(-1, variables)
         return hessian + products + products.T, adjoints
 
     def _cast(self, array: Array) -> Array:
-        """In the sweep's precision. Entries that would be denormal there, and so very slow, become zero."""
         if self._type is np.float64:
             return np.ascontiguousarray(array)
-        return np.ascontiguousarray(np.where(np.abs(array) > 1e-12, array, 0.0), dtype=self._type)
+        return np.ascontiguousarray(np.where(np.abs(array) > _NEGLIGIBLE, array, 0.0), dtype=self._type)
 
 
 def _powers(L: Array, F: Array, steps: int) -> Array:
