@@ -24,7 +24,7 @@ def quickstart(tmp_path, monkeypatch):
 
         def call(command, **options):
             name = command[2] if command[1] == "-m" else Path(command[1]).name
-            steps.append(name if name == "venv" else f"{name} {command[-1]}")
+            steps.append(name if name in ("venv", "compileall") else f"{name} {command[-1]}")
             if name == "venv":
                 script["PYTHON"].parent.mkdir(parents=True)
                 script["PYTHON"].touch()
@@ -38,14 +38,14 @@ def quickstart(tmp_path, monkeypatch):
 
 
 def test_it_installs_once_and_again_when_the_dependencies_change(quickstart, tmp_path):
-    assert quickstart("mine.py") == (0, ["venv", "pip .", "solve.py mine.py"])
+    assert quickstart("mine.py") == (0, ["venv", "pip .", "compileall", "solve.py mine.py"])
     assert quickstart("mine.py", failing="solve.py") == (1, ["solve.py mine.py"])
-    assert quickstart("--test", "-x") == (0, ["pip .[dev]", "pytest -x"])
+    assert quickstart("--test", "-x") == (0, ["pip .[dev]", "compileall", "pytest -x"])
     assert quickstart("--rigorous") == (0, ["solve.py --rigorous"])
     (tmp_path / "pyproject.toml").write_text("second")
-    assert quickstart("--rigorous") == (0, ["pip .[rigorous]", "solve.py --rigorous"])
+    assert quickstart("--rigorous") == (0, ["pip .[rigorous]", "compileall", "solve.py --rigorous"])
 
 
 def test_a_failed_install_is_tried_again(quickstart):
     assert quickstart("mine.py", failing="pip") == (2, ["venv", "pip ."])
-    assert quickstart("mine.py") == (0, ["pip .", "solve.py mine.py"])
+    assert quickstart("mine.py") == (0, ["pip .", "compileall", "solve.py mine.py"])
