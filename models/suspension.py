@@ -3,6 +3,9 @@
 The lengths in R(0) and the stroke limit are a tenth of those printed there, which is what reproduces its table.
 """
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 
 import casccd as cc
@@ -19,10 +22,22 @@ def problem(
 ) -> cc.Problem:
     """`stroke` in m and `force` in N are the limits. The body's mass is known to within `mass_spread` kg."""
     p = cc.Parameters()
-    ks = p.design("ks", 1e4, 1e5, unit="N/m")
-    cs = p.design("cs", 1e3, 1e4, unit="N s/m")
+    ks, cs = spring_and_damper(p)
     K = p.design("K", -1e6, 1e6, shape=(1, 4))
     body = p.uncertain("body_mass", BODY - mass_spread, BODY + mass_spread, unit="kg") if mass_spread else BODY
+    car = quarter_car(p, ks, cs, K, stroke, force, body)
+    return dataclasses.replace(car, invariance=invariance, between_samples=between_samples)
+
+
+def spring_and_damper(p: cc.Parameters) -> tuple[Any, Any]:
+    """Declare the stiffness and the damping."""
+    return p.design("ks", 1e4, 1e5, unit="N/m"), p.design("cs", 1e3, 1e4, unit="N s/m")
+
+
+def quarter_car(
+    p: cc.Parameters, ks: Any, cs: Any, K: Any, stroke: float, force: float, body: Any = BODY
+) -> cc.Problem:
+    """The problem in the variables of `p`. Each suspension model replaces what it does differently."""
     plant = cc.LinearPlant(
         A=[
             [0, 1, 0, 0],
@@ -54,8 +69,6 @@ def problem(
             running=1,
             control=1e-5,
         ),
-        invariance=invariance,
-        between_samples=between_samples,
     )
 
 

@@ -1,5 +1,6 @@
 """What a release wrote opens whole, and still belongs to its model."""
 
+import importlib
 import json
 import shutil
 import warnings
@@ -90,3 +91,13 @@ def test_a_stored_sweep_resumes(tmp_path, stored):
     assert [point.reused for point in sweep.points] == [True, True]
     for point in sweep.points:
         assert_whole(point.solution, json.loads((stored / "points" / point.file.name).read_text()))
+
+
+@pytest.mark.parametrize("model", ["suspension", "suspension_saturated", "suspension_bump_stop"])
+def test_a_copy_of_a_model_that_shares_code_is_the_same_problem(tmp_path, model):
+    copy = shutil.copy(importlib.import_module(f"casccd.models.{model}").__file__, tmp_path / "mine.py")
+    any_solution = cc.load_result(RESULTS[0])
+    saved = cc.save_result(tmp_path / "result.json", cc.load_model(model), any_solution)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cc.load_result(saved, cc.load_model(copy))
+    assert not caught
