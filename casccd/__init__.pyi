@@ -1,13 +1,7 @@
 # Everything public. `__init__.py` loads these names from here, on first use.
 
-from .certify.certificate import Certificate as Certificate
-from .certify.certificate import Margin as Margin
-from .certify.certificate import Trajectory as Trajectory
-from .certify.certificate import Verdict as Verdict
-from .certify.rounding import round_design as round_design
-from .certify.simulation import simulate as simulate
-from .certify.tube import Tube as Tube
-from .certify.tube import reach as reach
+from .certify.reach import Tube as Tube
+from .certify.reach import reach as reach
 from .certify.verification import verify as verify
 from .conventional.minmax import minmax_design as minmax_design
 from .conventional.nominal import nominal_design as nominal_design
@@ -34,14 +28,20 @@ from .modeling.parameters import Parameters as Parameters
 from .modeling.plants import LinearPlant as LinearPlant
 from .modeling.plants import NonlinearPlant as NonlinearPlant
 from .modeling.plants import PiecewiseAffinePlant as PiecewiseAffinePlant
-from .modeling.problem import Problem as Problem
-from .optimize.solution import Solution as Solution
-from .optimize.solution import Status as Status
-from .optimize.solver import solve as solve
+from .optimize.rounding import round_design as round_design
+from .optimize.solve import solve as solve
+from .problem import Problem as Problem
 from .report.figures import plot_envelope as plot_envelope
 from .report.figures import plot_tube as plot_tube
 from .report.page import write_report as write_report
 from .report.tradeoff import plot_tradeoff as plot_tradeoff
+from .results.certificate import Certificate as Certificate
+from .results.certificate import Verdict as Verdict
+from .results.margin import Margin as Margin
+from .results.solution import Solution as Solution
+from .results.solution import Status as Status
+from .results.trajectory import Trajectory as Trajectory
+from .runs.simulation import simulate as simulate
 from .sets import Box as Box
 from .sets import Ellipsoid as Ellipsoid
 from .sets import Polytope as Polytope

@@ -12,7 +12,7 @@ import statistics
 import sys
 
 import casccd as cc
-from casccd.optimize.processes import local_processes
+from casccd.optimize.starts.processes import local_processes
 from measuring import CLOSE, Measured, measure, measure_alone, print_header, print_row
 from random_problems import random_problem
 

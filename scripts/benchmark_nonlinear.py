@@ -13,12 +13,13 @@ import numpy as np
 import casccd as cc
 from casccd.arrays import Array
 from casccd.models import cart_pole, cooling_loop
+from casccd.optimize.incumbent import Search
 from casccd.optimize.monitor import Monitor, Stopped
-from casccd.optimize.search import Search
-from casccd.optimize.setting import Setting
-from casccd.optimize.solution import Progress
-from casccd.optimize.starts import first_start
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
+from casccd.optimize.starts.initial_designs import first_start
 from casccd.optimize.strategies.enclosure import search_enclosure, search_enclosure_by_differences, search_nonlinear
+from casccd.problem import loop_of
+from casccd.results.solution import Progress
 from measuring import print_header, print_row
 
 _CLOSE = 1e-3
@@ -34,9 +35,9 @@ def time_search(
         monitor.interrupted = trace[-1][0] > limit
 
     monitor = Monitor(progress=note)
-    search = Search(Setting(problem), monitor)
+    search = Search(ScaledLoop(loop_of(problem)), monitor)
     with np.errstate(all="ignore"), suppress(Stopped):
-        strategy(search, first_start(search.setting))
+        strategy(search, first_start(search.scaled))
     seconds, best = f"{time.process_time() - began:.1f}" + " (stopped)" * monitor.interrupted, search.best
     assert best is not None and best.certificate.reached_cost is not None
     outcome = [f"{cost:.2f}" if best.met else "none" for cost in (best.certificate.cost, best.certificate.reached_cost)]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import casccd as cc
-from casccd.optimize.processes import local_processes
+from casccd.optimize.starts.processes import local_processes
 
 CLOSE = 1e-4
 # A solve that is quicker than this is repeated until this much time is spent, and its best time is taken.

@@ -8,20 +8,21 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate, Trajectory
-from casccd.certify.instance import Instance, Instances
 from casccd.certify.margins import worst_violation
 from casccd.certify.motion import Commander, Stepper
 from casccd.compiled import Compiled
-from casccd.modeling.problem import Problem
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance, Instances
+from casccd.results.certificate import Certificate
+from casccd.results.trajectory import Trajectory
+from casccd.runs.cases import WorstCase
 
 
 class Checker(ABC):
     """The checker of one problem with a chosen horizon. A design here is a vector, laid out by `Variables`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.loop = problem, problem._loop
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
         self.instance = Instances(self.loop)
 
     @abstractmethod

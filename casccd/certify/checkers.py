@@ -1,28 +1,28 @@
 """The checker of each kind of closed loop. Each is imported when first needed."""
 
 from casccd.certify.checker import Checker
-from casccd.modeling.kind import Kind
-from casccd.modeling.linearisation import is_linear, linearised
-from casccd.modeling.problem import Problem
+from casccd.loop.closed_loop import Loop
+from casccd.loop.kind import Kind
+from casccd.loop.linearisation import is_linear, linearised
 
 
-def checker_for(problem: Problem) -> Checker:
-    if is_linear(problem):
-        problem = linearised(problem)
-    match problem._kind:
+def checker_for(loop: Loop) -> Checker:
+    if is_linear(loop):
+        loop = linearised(loop)
+    match loop.kind:
         case Kind.LINEAR:
             from casccd.certify.linear.checker import LinearChecker
 
-            return LinearChecker(problem)
+            return LinearChecker(loop)
         case Kind.UNCERTAIN:
             from casccd.certify.uncertain.checker import UncertainChecker
 
-            return UncertainChecker(problem)
+            return UncertainChecker(loop)
         case Kind.NONLINEAR:
             from casccd.certify.nonlinear.checker import NonlinearChecker
 
-            return NonlinearChecker(problem)
+            return NonlinearChecker(loop)
         case Kind.PIECEWISE:
             from casccd.certify.piecewise.checker import PiecewiseChecker
 
-            return PiecewiseChecker(problem)
+            return PiecewiseChecker(loop)

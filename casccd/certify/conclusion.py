@@ -6,15 +6,16 @@ from typing import Literal
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate, Margin, Trajectory, Verdict
 from casccd.certify.findings import TAIL, Findings
-from casccd.certify.instance import Instance
-from casccd.certify.margins import excess_sentence, margin
-from casccd.modeling.problem import Problem
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
+from casccd.results.certificate import Certificate, Verdict
+from casccd.results.margin import Margin, excess_sentence, margin
+from casccd.results.trajectory import Trajectory
 
 
 def conclude(
-    problem: Problem,
+    loop: Loop,
     instance: Instance,
     findings: Findings,
     terms: Mapping[str, float],
@@ -29,12 +30,12 @@ def conclude(
     A run counts as a counterexample only if its replay broke a limit. `doubt` is added to the reason for "unknown".
     `reached` holds, face by face, the largest value that a trajectory was seen to take.
     """
-    loop, faces = problem._loop, problem._loop.faces
+    faces = loop.faces
     on_faces = [
         margin(
             faces.names[i], faces.sides[i], findings.peaks[i], instance.bounds[i],
-            None if findings.steps[i] == TAIL else int(findings.steps[i]), faces.units[i],
-            reached=None if reached is None else reached[i],
+            step=None if findings.steps[i] == TAIL else int(findings.steps[i]), unit=faces.units[i],
+            reached=np.nan if reached is None else reached[i],
         )
         for i in range(len(faces))
     ]  # fmt: skip
@@ -54,13 +55,13 @@ def conclude(
     elif objection := _objection(findings, limits, constraints):
         verdict, reason = Verdict.UNKNOWN, f"{objection} {doubt}".rstrip()
     else:
-        verdict, reason = Verdict.SAFE, _promise(problem, findings)
+        verdict, reason = Verdict.SAFE, _promise(loop, findings)
     return Certificate(
         verdict=verdict,
         reason=reason,
         cost=float(sum(terms.values())),
-        horizon=problem._steps,
-        covers=coverage(problem),
+        horizon=loop.horizon,
+        covers=coverage(loop),
         cost_terms=dict(terms),
         reached_cost=reached_cost,
         margins=(*limits, *constraints),
@@ -71,21 +72,19 @@ def conclude(
     )
 
 
-def undecided(problem: Problem, reason: str) -> Certificate:
+def undecided(loop: Loop, reason: str) -> Certificate:
     """The certificate of a loop that has no tube."""
-    return Certificate(
-        verdict=Verdict.UNKNOWN, reason=reason, cost=np.inf, horizon=problem._steps, covers=coverage(problem)
-    )
+    return Certificate(verdict=Verdict.UNKNOWN, reason=reason, cost=np.inf, horizon=loop.horizon, covers=coverage(loop))
 
 
-def meets(problem: Problem, certificate: Certificate) -> bool:
+def meets(loop: Loop, certificate: Certificate) -> bool:
     """Whether every constraint of the problem is met: safe, and back in R(0) at the horizon where that is asked."""
     returned = certificate.returns_at == certificate.horizon
-    return certificate.verdict is Verdict.SAFE and (returned or problem.invariance != "return")
+    return certificate.verdict is Verdict.SAFE and (returned or loop.invariance != "return")
 
 
-def coverage(problem: Problem) -> Literal["samples", "all instants"]:
-    return "all instants" if problem.between_samples else "samples"
+def coverage(loop: Loop) -> Literal["samples", "all instants"]:
+    return "all instants" if loop.between_samples else "samples"
 
 
 def _objection(findings: Findings, limits: list[Margin], constraints: list[Margin]) -> str:
@@ -108,10 +107,10 @@ def _objection(findings: Findings, limits: list[Margin], constraints: list[Margi
     return ""
 
 
-def _promise(problem: Problem, findings: Findings) -> str:
-    when = "at every instant" if problem.between_samples else "at every sample"
+def _promise(loop: Loop, findings: Findings) -> str:
+    when = "at every instant" if loop.between_samples else "at every sample"
     if findings.proof == "horizon":
-        return f"Every limit holds {when} up to step {problem._steps:,}. This covers the horizon only, not later times."
+        return f"Every limit holds {when} up to step {loop.horizon:,}. This covers the horizon only, not later times."
     if findings.proof == "return":
         return f"Every limit holds {when}, for all time: the tube returns to R(0) at step {findings.returns_at:,}."
     return f"Every limit holds {when}, for all time: a proved bound holds the tube after step {findings.followed:,}."

@@ -7,10 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from casccd.arrays import Array, Indices
-from casccd.certify.certificate import Proof
-from casccd.modeling.binding import binding_limits
-from casccd.modeling.problem import Problem
-from casccd.modeling.validation import settled_faces
+from casccd.loop.binding import binding_limits, settled_faces
+from casccd.loop.closed_loop import Loop
+from casccd.results.certificate import Proof
 
 # How far past the horizon a tube is followed.
 EXTRA_STEPS = 10_000
@@ -46,27 +45,25 @@ class Findings:
     suspects: Sequence[tuple[int, int]] = ()
 
 
-def follow(
-    problem: Problem, bounds: Array, outlook: Outlook, extra: int = EXTRA_STEPS, *, patient: bool = True
-) -> Findings:
+def follow(loop: Loop, bounds: Array, outlook: Outlook, extra: int = EXTRA_STEPS, *, patient: bool = True) -> Findings:
     """A `patient` follower goes on past its first proof by the tail, for tighter margins or a late return."""
-    faces, horizon = problem._loop.faces, problem._steps
+    faces, horizon = loop.faces, loop.horizon
     limits = ~faces.returning
     values = outlook.advance(horizon + 1)
-    if problem.invariance == "none":
-        return summarise(problem, bounds, values, None, "horizon")
+    if loop.invariance == "none":
+        return summarise(loop, bounds, values, None, "horizon")
     while True:
         inside = np.flatnonzero((values[horizon:, faces.returning] <= bounds[faces.returning]).all(axis=1))
         returns_at = horizon + int(inside[0]) if inside.size else None
-        if returns_at is not None and not problem._loop.remembers:
-            return summarise(problem, bounds, values[: returns_at + 1], returns_at, "return")
-        so_far = summarise(problem, bounds, values, returns_at, None)
+        if returns_at is not None and not loop.remembers:
+            return summarise(loop, bounds, values[: returns_at + 1], returns_at, "return")
+        so_far = summarise(loop, bounds, values, returns_at, None)
         if not ((so_far.peaks <= bounds)[limits].all() and np.isfinite(values[-1]).all()):
             return so_far
         left = horizon + extra - so_far.followed
         tail = outlook.tail()
         if tail is not None:
-            whole = summarise(problem, bounds, values, returns_at, "tail", tail)
+            whole = summarise(loop, bounds, values, returns_at, "tail", tail)
             slack = tail - values[-2:].max(axis=0)
             settled = (np.isinf(slack) | (slack <= _SETTLED * (np.abs(values).max(axis=0) + np.abs(bounds)))).all()
             if (whole.peaks <= bounds)[limits].all() and (settled or left <= 0 or not patient):
@@ -77,7 +74,7 @@ def follow(
 
 
 def summarise(
-    problem: Problem,
+    loop: Loop,
     bounds: Array,
     values: Array,
     returns_at: int | None,
@@ -85,16 +82,16 @@ def summarise(
     tail: Array | None = None,
 ) -> Findings:
     """The findings of a table of bounds at steps 0, 1, …, and of a bound on all later steps."""
-    faces, last = problem._loop.faces, len(values) - 1
+    faces, last = loop.faces, len(values) - 1
     table = np.where(np.isfinite(values), values, np.inf)
-    if not problem.between_samples:
-        table[0] = np.where(settled_faces(problem._loop), np.minimum(table[0], bounds), table[0])
+    if not loop.between_samples:
+        table[0] = np.where(settled_faces(loop), np.minimum(table[0], bounds), table[0])
     if tail is not None:
         table = np.vstack([table, np.where(np.isfinite(tail), tail, np.inf)])
-    binding = binding_limits(problem, last) if tail is None else binding_limits(problem, last + 2)[:-1]
-    if problem.between_samples and tail is None:
+    binding = binding_limits(loop, last) if tail is None else binding_limits(loop, last + 2)[:-1]
+    if loop.between_samples and tail is None:
         binding[last] &= ~faces.on_state  # The interval before ends there.
-    binding[problem._steps] |= faces.returning
+    binding[loop.horizon] |= faces.returning
     table = np.where(binding, table, -np.inf)
     steps = np.argmax(table, axis=0)
     excess = np.where(np.isfinite(table) & ~faces.returning, table - bounds, 0.0)[: last + 1]

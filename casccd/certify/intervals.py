@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casccd.arrays import Array
-from casccd.certify.instance import Undecidable
 from casccd.compiled import Compiled
-from casccd.modeling.tape import Name, record
+from casccd.loop.instance import Undecidable
+from casccd.loop.tape import Name, record
 
 Interval = tuple[Array, Array]
 

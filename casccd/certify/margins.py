@@ -1,21 +1,10 @@
-"""Values on faces, put back in the user's names, signs and units."""
+"""x"""
 
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Margin
-from casccd.modeling.loop import Loop
-
-
-def margin(
-    name: str, side: str, value: float, bound: float, step: int | None = None, unit: str = "",
-    time: float | None = None, reached: float | None = None,
-) -> Margin:  # fmt: skip
-    """The margin of value ≤ bound, where a lower side holds both negated."""
-    sign = 1.0 if side == "upper" else -1.0
-    shown = None if reached is None or not np.isfinite(reached) else sign * float(reached)
-    room = -np.inf if np.isnan(value) or np.isnan(bound) else float(bound) - float(value)
-    return Margin(name, side, step, sign * float(bound) + 0.0, sign * float(value) + 0.0, room, unit, time, shown)
+from casccd.loop.closed_loop import Loop
+from casccd.results.margin import Margin, margin
 
 
 def worst_violation(loop: Loop, bounds: Array, signals: Array, substeps: int) -> Margin | None:
@@ -35,19 +24,12 @@ def worst_violation(loop: Loop, bounds: Array, signals: Array, substeps: int) ->
     column = np.argmax(share.max(axis=0))
     row, i = int(np.argmax(excess[:, column])), limits[column]
     time = row * loop.dt / substeps
-    return margin(faces.names[i], faces.sides[i], values[row, column], bounds[i], row // substeps, faces.units[i], time)
-
-
-def amount(value: float, unit: str = "", digits: int = 6) -> str:
-    """'5,210 N'."""
-    return f"{float(f'{value:.{digits}g}'):,.{max(digits, 9)}g} {unit}".rstrip()
-
-
-def excess_sentence(over: Margin, verb: str = "reaches") -> str:
-    """'force' reaches 5,210 N at step 0, past its upper limit of 4,000 N by 1,210 N."""
-    when = "" if over.step is None else f" at step {over.step}"
-    when += "" if over.time is None else f" (t = {over.time:.6g})"
-    return (
-        f"{over.name!r} {verb} {amount(over.value, over.unit, 8)}{when}, past its {over.side} limit of "
-        f"{amount(over.bound, over.unit, 8)} by {amount(-over.margin, over.unit, 3)}"
+    return margin(
+        faces.names[i],
+        faces.sides[i],
+        values[row, column],
+        bounds[i],
+        step=row // substeps,
+        unit=faces.units[i],
+        time=time,
     )

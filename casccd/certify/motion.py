@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.sampling import sample
+from casccd.loop.sampling import sample
 
 
 class Stepper(Protocol):

@@ -1,21 +1,13 @@
-"""The two searches behind a bound on the tail of a linear tube, whatever arithmetic it is computed in."""
+"""The search behind a bound on the tail of a linear tube, whatever arithmetic it is computed in."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from casccd.arrays import Array, Mask
+from casccd.arrays import Array
 
 # A box that is still too small after this many rounds of growing by this factor is given up.
 _ROUNDS, _GROWTH = 60, 1.1
-
-
-def observed(coupled: Mask, seen: Mask) -> Mask:
-    """The states that can ever affect those `seen`, where coupled[i, j] says that j acts on i. The others may drift."""
-    seen = seen.copy()
-    while (more := coupled[seen].any(axis=0) & ~seen).any():
-        seen |= more
-    return seen
 
 
 def invariant_box(image: Callable[[Array], Array], radius: Array) -> Array | None:

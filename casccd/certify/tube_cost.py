@@ -3,7 +3,7 @@
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.modeling.cost import CostRows
+from casccd.loop.cost import CostRows
 
 
 def cost_terms(cost: CostRows, design_cost: Array, lower: Array, upper: Array) -> dict[str, float]:

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from casccd.arrays import Array, as_flag
-from casccd.certify.certificate import Certificate, Verdict
 from casccd.certify.checker import Checker
 from casccd.certify.checkers import checker_for
 from casccd.certify.conclusion import meets, undecided
-from casccd.certify.instance import Undecidable
 from casccd.certify.rigorous.scope import require_covered
 from casccd.extras import require_extra
-from casccd.modeling.problem import Problem, require_problem
-from casccd.modeling.validation import require_fixed_directions
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Undecidable
+from casccd.loop.validation import require_fixed_directions
+from casccd.problem import Problem, loop_of
+from casccd.results.certificate import Certificate, Verdict
 
 
 def verify(problem: Problem, design: Mapping[str, Any] | None = None, rigorous: bool = False) -> Certificate:
@@ -35,19 +36,31 @@ def verify(problem: Problem, design: Mapping[str, Any] | None = None, rigorous: 
     Certificate
         Its verdict is "safe" only when proved, "unsafe" only with a counterexample, and "unknown" otherwise.
     """
-    require_problem(problem)
-    values = problem._loop.design.pack(design)
+    loop = loop_of(problem)
+    values = loop.design.pack(design)
     if as_flag(rigorous, "rigorous"):
-        require_covered(problem)
+        require_covered(loop)
         require_extra("flint", "rigorous")
-    for horizon in problem._horizons:
-        certificate = certify(checker_for(problem._at_horizon(horizon)), values)
-        if certificate.verdict is Verdict.UNSAFE or meets(problem, certificate):
-            break
+    certificate = _first_decided(loop, values)
     if rigorous and certificate.verdict is not Verdict.UNKNOWN:
         from casccd.certify.rigorous.proof import redo
 
-        return redo(problem._at_horizon(horizon), values, certificate)
+        return redo(loop.at_horizon(certificate.horizon), values, certificate)
+    return certificate
+
+
+def with_chosen_horizon(loop: Loop, design: Array) -> Loop:
+    """The loop at the horizon that `verify` gives this design, where the problem leaves a choice."""
+    if len(loop.horizons) == 1:
+        return loop
+    return loop.at_horizon(_first_decided(loop, design).horizon)
+
+
+def _first_decided(loop: Loop, design: Array) -> Certificate:
+    for horizon in loop.horizons:
+        certificate = certify(checker_for(loop.at_horizon(horizon)), design)
+        if certificate.verdict is Verdict.UNSAFE or meets(loop, certificate):
+            break
     return certificate
 
 
@@ -57,4 +70,4 @@ def certify(checker: Checker, design: Array) -> Certificate:
         with np.errstate(all="ignore"):
             return checker.certify(design)
     except Undecidable as reason:
-        return undecided(checker.problem, str(reason))
+        return undecided(checker.loop, str(reason))

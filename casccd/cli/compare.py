@@ -44,11 +44,11 @@ def compare(
     designs made so far, and exits 3.
     """
     with stdout_reserved(as_json), status_line("Loading") as say:
-        from casccd.certify.tables import as_rich
         from casccd.io.atomic import prepare_folder, write_together
         from casccd.io.models import find_model
         from casccd.io.strict_json import dumps
         from casccd.report.page import page_of
+        from casccd.results.blocks import as_rich
         from casccd.studies import comparison
 
         found = find_model(model)

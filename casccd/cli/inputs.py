@@ -11,7 +11,7 @@ from casccd.errors import ModelError, listing
 from casccd.io.designs import read_design
 from casccd.io.models import Model, find_model
 from casccd.modeling.parameters import Design
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem, loop_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def read_given(name: str, settings: list[str] | None, path: Path | None) -> Give
     knobs = model.knobs.parse(settings or [])
     if path is None:
         problem = model.problem(**knobs)
-        if variables := [variable.name for variable in problem._loop.design]:
+        if variables := [variable.name for variable in loop_of(problem).design]:
             raise ModelError(f"{model.name} has design variables ({listing(variables)}). Give them with --design FILE.")
         return Given(model, knobs, problem, {})
     file = read_design(path)

@@ -48,9 +48,10 @@ def simulate(
         from casccd.io.results import trajectory_document
         from casccd.io.runs import region_at, trajectory_csv
         from casccd.io.signals import read_recording
+        from casccd.problem import loop_of
 
         given = read_given(model, settings, design)
-        problem, uncertain = given.problem, given.problem._loop.uncertain
+        problem, uncertain = given.problem, loop_of(given.problem).uncertain
         region, centre = region_at(problem, given.design)
         start = list(_assigned(x0, dict(zip(problem.plant.states, centre, strict=True)), "--x0").values())
         values = _assigned(parameters, uncertain.unpack(uncertain.middle), "--parameter")

@@ -11,8 +11,8 @@ from casccd.cli.terminal import show, show_json, show_written, status_line, stdo
 
 if TYPE_CHECKING:
     from casccd.modeling.parameters import Design
-    from casccd.modeling.problem import Problem
-    from casccd.optimize.solution import Progress, Solution
+    from casccd.problem import Problem
+    from casccd.results.solution import Progress, Solution
 
 Method = Annotated[
     str, typer.Option("--method", metavar="ipopt|slsqp", help="slsqp is the finite-difference baseline.")
@@ -94,19 +94,21 @@ def _require_rigorous(problem: "Problem") -> None:
     """A refusal should come before the search, not after it."""
     from casccd.certify.rigorous.scope import require_covered
     from casccd.extras import require_extra
+    from casccd.problem import loop_of
 
-    require_covered(problem)
+    require_covered(loop_of(problem))
     require_extra("flint", "rigorous")
 
 
 def _proved_rigorously(problem: "Problem", solution: "Solution") -> "Solution":
     from casccd.certify.conclusion import meets
     from casccd.certify.verification import verify
-    from casccd.optimize.solution import Status
+    from casccd.problem import loop_of, with_horizon
+    from casccd.results.solution import Status
 
-    certificate = verify(problem._at_horizon(solution.certificate.horizon), solution.design, rigorous=True)
+    certificate = verify(with_horizon(problem, solution.certificate.horizon), solution.design, rigorous=True)
     solution = dataclasses.replace(solution, certificate=certificate, cost=certificate.cost)
-    if solution.status is not Status.SOLVED or meets(problem, certificate):
+    if solution.status is not Status.SOLVED or meets(loop_of(problem), certificate):
         return solution
     message = "The design meets every constraint in floating point, but ball arithmetic could not confirm that."
     return dataclasses.replace(solution, status=Status.STOPPED, message=message)
@@ -115,9 +117,14 @@ def _proved_rigorously(problem: "Problem", solution: "Solution") -> "Solution":
 def _rounded(problem: "Problem", solution: "Solution", rigorous: bool) -> "Design | None":
     """The design in few digits, held to the same proof as the full one."""
     from casccd.certify.conclusion import meets
-    from casccd.certify.rounding import round_design
     from casccd.certify.verification import verify
+    from casccd.optimize.rounding import round_design
+    from casccd.problem import loop_of, with_horizon
 
-    chosen = problem._at_horizon(solution.certificate.horizon)
+    chosen = with_horizon(problem, solution.certificate.horizon)
     rounded = round_design(chosen, solution.design)
-    return None if not rounded or (rigorous and not meets(chosen, verify(chosen, rounded, rigorous=True))) else rounded
+    return (
+        None
+        if not rounded or (rigorous and not meets(loop_of(chosen), verify(chosen, rounded, rigorous=True)))
+        else rounded
+    )

@@ -50,9 +50,9 @@ def sweep(
     The exit code is 0 if any point is solved.
     """
     with stdout_reserved(as_json), status_line("Loading the model") as say, contextlib.ExitStack() as stack:
-        from casccd.certify.tables import as_rich
         from casccd.io.atomic import prepare_folder, write_atomic
         from casccd.io.models import find_model
+        from casccd.results.blocks import as_rich
         from casccd.studies import sweeps
         from casccd.studies.cluster import dask_executor
         from casccd.studies.grid import checked_grid, parse_grid

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.instance import Instance
 from casccd.conventional.runs import Aim, Case, Runs
-from casccd.modeling.kind import Kind
+from casccd.loop.instance import Instance
+from casccd.loop.kind import Kind
 from casccd.sets import Box, ConvexSet, Polytope, Zonotope
 
 # Sequences of vertices that are all tried, at some 30 µs each.
@@ -34,7 +34,7 @@ class Adversary:
         self.calm = Case(x0, np.tile(ends.mean(axis=0), (steps + 1, 1)))
         directions = random.standard_normal((_RANDOM_STARTS, steps + 1, width))
         self._starts = [Case(x0, w) for w in (*ends[:, None].repeat(steps + 1, 1), *self._support_points(directions))]
-        self._linear = runs.setting.problem._kind in (Kind.LINEAR, Kind.UNCERTAIN)
+        self._linear = runs.loop.kind in (Kind.LINEAR, Kind.UNCERTAIN)
         self._sequences = self._all_sequences(steps + 1) if self._linear else None
 
     @property

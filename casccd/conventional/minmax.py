@@ -16,7 +16,7 @@ from casccd.conventional.runs import Aim
 from casccd.conventional.scenarios import Scenario, default_steps, scenarios_for
 from casccd.conventional.weights import Weights
 from casccd.errors import ModelError, count
-from casccd.modeling.problem import Problem, require_problem
+from casccd.problem import Problem, loop_of, require_problem
 
 _ROUNDS = 60
 # A sequence counts as worse if it costs this share more. Long sequences have countless near ties.
@@ -63,14 +63,14 @@ def minmax_design(
         Its `design`, with the `certificate` that says whether it is safe from every other state too.
     """
     require_problem(problem)
-    loop = problem._loop
+    loop = loop_of(problem)
     if loop.disturbance_set._is_symbolic or loop.noise_set._is_symbolic:
         raise ModelError("Min-max co-design needs disturbance and noise sets that do not depend on design variables.")
     first = scenarios_for(problem, None if x0 is None else Scenario(x0))[0]._arrays(problem)[0]
     steps = default_steps(problem) if steps is None else as_count(steps, "steps", least=1)
     require_at_most(steps, MAX_HORIZON, "steps")
     runs, design, monitor = begin(problem, weights, start, time_limit)
-    adversary = Adversary(runs, runs.setting.checker.instance(design), first, steps, as_count(seed, "seed"))
+    adversary = Adversary(runs, runs.scaled.checker.instance(design), first, steps, as_count(seed, "seed"))
     program, converged = Program(runs, monitor), False
     _add_worse_cases(program, adversary, design, above=-0.5)
     for _ in range(_ROUNDS):

@@ -14,8 +14,8 @@ from casccd.conventional.scenarios import Scenario, scenarios_for
 from casccd.conventional.simultaneous import simultaneous
 from casccd.conventional.weights import Weights
 from casccd.errors import ModelError, count, suggestion
-from casccd.modeling.problem import Problem, require_problem
 from casccd.optimize.monitor import Monitor
+from casccd.problem import Problem, loop_of, require_problem
 
 _FORMS = ("feedback", "simultaneous")
 # Each round adds the worst step of every limit on every scenario, and few steps are ever active.
@@ -69,7 +69,7 @@ def nominal_design(
     else:
         trial, inputs, remark = simultaneous(runs, cases, design, monitor)
         where += " with open-loop inputs"
-    found = problem._loop.design.unpack(trial.design)
+    found = loop_of(problem).design.unpack(trial.design)
     return ConventionalDesign(
         design=found,
         certificate=verify(problem, found),
@@ -84,7 +84,7 @@ def nominal_design(
 def _starts(runs: Runs, design: Array) -> list[Array]:
     """The design, and the same with a tenth of its gains: a short run has optima at both strong and weak feedback."""
     variables = runs.loop.design
-    weak = np.where(runs.setting.gains.variables, np.clip(design / 10, variables.lower, variables.upper), design)
+    weak = np.where(runs.scaled.gains.variables, np.clip(design / 10, variables.lower, variables.upper), design)
     return [design] if np.array_equal(weak, design) else [design, weak]
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from casccd.arrays import Array, Indices
 from casccd.conventional.runs import Aim, Case, Runs
 from casccd.optimize.monitor import Monitor
-from casccd.optimize.space import Space
+from casccd.optimize.scaling.variables import Space
 
 # The share of each limit left free, so that no conventional design is called unsafe for a solver's tolerance.
 MARGIN = 1e-5
@@ -44,10 +44,10 @@ class Program:
         self.runs, self._monitor = runs, monitor
         self.costed: list[Sequence[Case]] = []
         self.limited: list[tuple[Case, Aim]] = []
-        setting, loop = runs.setting, runs.loop
+        scaled, loop = runs.scaled, runs.loop
         # The set-based search narrows the gains' bounds by what R(0) implies. A conventional design knows no R(0).
-        self._space = Space(loop.design.lower, loop.design.upper, setting.gains.natural_sizes)
-        self.margins = np.full(len(setting.limit_scales), MARGIN)
+        self._space = Space(loop.design.lower, loop.design.upper, scaled.gains.natural_sizes)
+        self.margins = np.full(len(scaled.limit_scales), MARGIN)
         if loop.law.clip is not None or loop.command is None:  # A clipped input may rest exactly on its limit.
             inputs = slice(loop.x.shape[0], loop.x.shape[0] + loop.u.shape[0])
             self.margins[np.flatnonzero(loop.faces.H[:, inputs].any(axis=1))] = 0.0
@@ -56,8 +56,8 @@ class Program:
 
     def excess(self, design: Array, limits: Indices, values: Array) -> Array:
         """By what share of each limit its value H s passes it."""
-        setting = self.runs.setting
-        return (values + setting.terms.values(design)[1:][limits]) / setting.limit_scales[limits]
+        scaled = self.runs.scaled
+        return (values + scaled.terms.values(design)[1:][limits]) / scaled.limit_scales[limits]
 
     def solve(self, design: Array) -> Trial:
         """The best iterate: the cheapest that keeps the limits, or else the nearest to them."""
@@ -78,7 +78,7 @@ class Program:
     def _leg(self, start: Trial) -> list[Trial]:
         """Some iterations of SLSQP, in coordinates where its first quasi-Newton matrix is the Gauss-Newton Hessian."""
         space, groups, origin = self._space, len(self.costed), self._space.point(start.design)
-        size = abs(start.objective) if 0 < abs(start.objective) < _HUGE else self.runs.setting.typical_cost
+        size = abs(start.objective) if 0 < abs(start.objective) < _HUGE else self.runs.scaled.typical_cost
         on_level = np.append(np.ones(groups), np.zeros(len(self._limits)))
         scales, margins = np.where(on_level, size, 1.0), np.append(np.zeros(groups), self.margins[self._limits])
         axes, visited = self._axes(start.design, size), []
@@ -147,20 +147,20 @@ class Program:
         costs = np.array([np.mean([min(outcomes[case][0], _HUGE) for case in group]) for group in self.costed])
         values = np.fmin([outcomes[case][1][aim.step, aim.limit] for case, aim in self.limited], _HUGE)
         excess = self.excess(design, self._limits, np.append(values, np.zeros(len(self._constraints))))
-        return np.fmin(np.append(costs + runs.setting.terms.values(design)[0], excess), _HUGE)
+        return np.fmin(np.append(costs + runs.scaled.terms.values(design)[0], excess), _HUGE)
 
     def _slopes(self, design: Array) -> Array:
-        runs, setting, coefficients = self.runs, self.runs.setting, self.runs.coefficients(design)
+        runs, scaled, coefficients = self.runs, self.runs.scaled, self.runs.coefficients(design)
         costs = [
             np.mean([runs.by_coefficients(coefficients, case, Aim()) for case in group], axis=0)
             for group in self.costed
         ]
         values = [runs.by_coefficients(coefficients, case, aim) for case, aim in self.limited]
         through_runs = np.vstack([*costs, *values, np.zeros((len(self._constraints), len(coefficients)))])
-        direct = setting.terms.jacobian(design)[np.append(np.zeros(len(costs), dtype=int), 1 + self._limits)]
+        direct = scaled.terms.jacobian(design)[np.append(np.zeros(len(costs), dtype=int), 1 + self._limits)]
         with np.errstate(all="ignore"):
             slopes = through_runs @ runs.coefficient_slopes(design) + direct
-            slopes[len(costs) :] /= setting.limit_scales[self._limits, None]
+            slopes[len(costs) :] /= scaled.limit_scales[self._limits, None]
         return np.where(np.abs(slopes) < _HUGE, slopes, 0.0)
 
 

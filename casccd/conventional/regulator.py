@@ -10,8 +10,8 @@ from scipy.optimize import least_squares
 from casccd.arrays import Array, Mask
 from casccd.conventional.runs import Runs
 from casccd.errors import CasccdError, ModelError
-from casccd.modeling.loop import Loop
-from casccd.optimize.setting import Setting
+from casccd.loop.closed_loop import Loop
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
 
 # Added to each weight, as a share of the largest, so that the Riccati equation has a solution where some are zero.
 _REGULARISATION = 1e-10
@@ -41,8 +41,8 @@ def has_free_gain(loop: Loop) -> bool:
     return sizes.any() and np.linalg.matrix_rank(columns[:, sizes > 0] / sizes[sizes > 0]) == gain.numel()
 
 
-def require_free_gain(setting: Setting) -> None:
-    if not has_free_gain(setting.loop):
+def require_free_gain(scaled: ScaledLoop) -> None:
+    if not has_free_gain(scaled.loop):
         raise ModelError(
             'form="simultaneous" ends with an LQR gain, so it needs a StateFeedback without delay whose every gain is '
             'a design variable. Use form="feedback".'
@@ -54,18 +54,18 @@ def regulated(runs: Runs, design: Array, open_: Mask, operation: Operation) -> t
 
     Open variables that are not gains, such as a resting input, are fitted to the open-loop inputs.
     """
-    setting, variables = runs.setting, runs.loop.design
-    wanted, gains = _scaled_gain(runs, design, operation), open_ & setting.gains.variables
-    fitted = setting.gains.fitted(design, wanted, gains)
+    scaled, variables = runs.scaled, runs.loop.design
+    wanted, gains = _scaled_gain(runs, design, operation), open_ & scaled.gains.variables
+    fitted = scaled.gains.fitted(design, wanted, gains)
     design = np.clip(fitted, variables.lower, variables.upper)
-    cut = np.abs(design - fitted)[gains] / setting.gains.natural_sizes[gains]
+    cut = np.abs(design - fitted)[gains] / scaled.gains.natural_sizes[gains]
     remark = "The LQR gain was cut to its variables' bounds." if cut.max(initial=0.0) > _FIT else ""
     return _with_offsets(runs, design, open_ & ~gains, operation), remark
 
 
 def _scaled_gain(runs: Runs, design: Array, operation: Operation) -> Array:
     """K = −(R + Bᵀ P B)⁻¹ (Bᵀ P A + Sᵀ), for the plant and the residuals linearised at the mean of the operation."""
-    loop, scales = runs.loop, runs.setting.scales
+    loop, scales = runs.loop, runs.scaled.scales
     size, inputs = loop.x.shape[0], loop.u.shape[0]
     move, units = ca.MX.sym("move", size + inputs), scales.signals[: size + inputs]
     z, u, w = (part.mean(axis=0) for part in (operation.z, operation.u, operation.w))
@@ -93,7 +93,7 @@ def _with_offsets(runs: Runs, design: Array, open_: Mask, operation: Operation) 
     arguments = [loop.z, loop.w, loop.design.symbols, loop.uncertain.symbols]
     commands = ca.Function("command", arguments, [loop.command]).map(len(operation.z))
     lower, width = loop.design.lower[free], (loop.design.upper - loop.design.lower)[free]
-    units = runs.setting.scales.signals[loop.x.shape[0] :][: loop.u.shape[0]]
+    units = runs.scaled.scales.signals[loop.x.shape[0] :][: loop.u.shape[0]]
 
     def moved(shares: Array) -> Array:
         result = design.copy()

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate
-from casccd.certify.display import certificate_blocks, design_table, number, verdict_sentence
-from casccd.certify.tables import Block, Displayed, Sentence
 from casccd.conventional.runs import Runs
 from casccd.conventional.scenarios import Scenario, default_steps
 from casccd.conventional.weights import Weights
 from casccd.modeling.parameters import Design
-from casccd.modeling.problem import Problem
 from casccd.optimize.monitor import Monitor, deadline_after
-from casccd.optimize.setting import Setting
-from casccd.optimize.starts import first_start
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
+from casccd.optimize.starts.initial_designs import first_start
+from casccd.problem import Problem, loop_of
+from casccd.results.blocks import Block, Displayed, Sentence
+from casccd.results.certificate import Certificate, certificate_blocks, verdict_sentence
+from casccd.results.design import design_table
+from casccd.results.numbers import number
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -61,9 +62,9 @@ def begin(
 ) -> tuple[Runs, Array, Monitor]:
     """The problem's runs, the design to start from, which by default is that of `solve`, and the clock."""
     monitor = Monitor(deadline_after(time_limit))
-    setting = Setting(problem._at_horizon(default_steps(problem)))
-    runs = Runs(setting, weights)
-    return runs, first_start(setting) if start is None else setting.loop.design.pack(start, "start"), monitor
+    scaled = ScaledLoop(loop_of(problem).at_horizon(default_steps(problem)))
+    runs = Runs(scaled, weights)
+    return runs, first_start(scaled) if start is None else scaled.loop.design.pack(start, "start"), monitor
 
 
 def ending(converged: bool, kept: bool, monitor: Monitor, runs: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from casccd.arrays import Array, Mask, symbolic
 from casccd.compiled import Compiled
 from casccd.conventional.weights import Weights, residuals
-from casccd.optimize.setting import Setting
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.symbolic.step import loop_step
 
 # A run's table has a row for each sample. Its columns are the step's cost, the last state's cost, and then the limits.
@@ -48,10 +48,10 @@ class Runs:
     begins with the design.
     """
 
-    def __init__(self, setting: Setting, weights: Weights | None) -> None:
-        self.setting, self.loop = setting, setting.loop
-        loop, self.step = setting.loop, loop_step(setting.loop, setting.scales)
-        self.residuals = residuals(loop, setting.scales, weights)
+    def __init__(self, scaled: ScaledLoop, weights: Weights | None) -> None:
+        self.scaled, self.loop = scaled, scaled.loop
+        loop, self.step = scaled.loop, loop_step(scaled.loop, scaled.scales)
+        self.residuals = residuals(loop, scaled.scales, weights)
         self.H = loop.faces.H[~loop.faces.returning]
         self.memory_start = ca.Function("memory", [loop.design.symbols], [ca.densify(symbolic(loop.memory_start))])
         design = ca.MX.sym("design", loop.design.size)

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from casccd.arrays import Array, as_numbers
 from casccd.capacity import MAX_HORIZON, require_at_most
-from casccd.certify.certificate import Trajectory
-from casccd.certify.simulation import simulate
 from casccd.errors import ModelError, count
-from casccd.modeling.evaluator import Evaluator
+from casccd.loop.evaluator import Evaluator
 from casccd.modeling.frozen import store
-from casccd.modeling.problem import Problem
 from casccd.modeling.symbols import typical_values
+from casccd.problem import Problem, loop_of
+from casccd.results.trajectory import Trajectory
+from casccd.runs.simulation import simulate
 
 # The length of a default scenario where the horizon is "auto": the middle of the ladder.
 _AUTO_STEPS = 40
@@ -64,7 +64,7 @@ class Scenario:
 
 
 def default_steps(problem: Problem) -> int:
-    return _AUTO_STEPS if problem.horizon == "auto" else problem._steps
+    return _AUTO_STEPS if problem.horizon == "auto" else loop_of(problem).horizon
 
 
 def scenarios_for(
@@ -75,7 +75,7 @@ def scenarios_for(
 ) -> list[Scenario]:
     """The given scenarios if they fit the plant, or else some made from the problem's sets, at `design` if given."""
     if given is None:
-        variables = problem._loop.design
+        variables = loop_of(problem).design
         return _from_sets(problem, seed, typical_values(variables) if design is None else variables.pack(design))
     scenarios = list(given) if isinstance(given, list | tuple) else [given]
     checked = [Scenario(*scenario._arrays(problem)) for scenario in scenarios if isinstance(scenario, Scenario)]
@@ -86,7 +86,7 @@ def scenarios_for(
 
 def _from_sets(problem: Problem, seed: int, design: Array) -> list[Scenario]:
     """Runs from two pairs of opposite corners of R(0). Each disturbance lies between two random extreme points."""
-    loop, random, steps = problem._loop, np.random.default_rng(seed), default_steps(problem)
+    loop, random, steps = loop_of(problem), np.random.default_rng(seed), default_steps(problem)
     region, disturbances = Evaluator(loop.design.symbols, [loop.region, loop.disturbance_set])(design)
 
     def sequence() -> Array:

@@ -24,8 +24,8 @@ def simultaneous(
 
     States and inputs are all variables, tied by the dynamics, so that an unstable plant is no harder than another.
     """
-    setting, loop = runs.setting, runs.loop
-    require_free_gain(setting)
+    scaled, loop = runs.scaled, runs.loop
+    require_free_gain(scaled)
     program = _Transcription(runs, start)
     for case in cases:
         program.add(case, 1 / len(cases))
@@ -44,9 +44,9 @@ class _Transcription:
 
     def __init__(self, runs: Runs, start: Array) -> None:
         self._runs, self._start = runs, start
-        setting, loop = runs.setting, runs.loop
+        scaled, loop = runs.scaled, runs.loop
         self._size = loop.x.shape[0]
-        self._input_scale = setting.scales.signals[self._size : self._size + loop.u.shape[0]]
+        self._input_scale = scaled.scales.signals[self._size : self._size + loop.u.shape[0]]
         unclipped = np.full(loop.u.shape[0], np.inf)
         ends = [ca.densify(symbolic(end)) for end in loop.law.clip or (-unclipped, unclipped)]
         self._clipped = [
@@ -69,25 +69,25 @@ class _Transcription:
         movable = np.unique(np.array(rows, dtype=int)[np.isin(columns, free)])
         terms = [ca.densify(symbolic(loop.cost.design)), excess[movable.tolist(), 0]]
         self._cost, excess = ca.Function("terms", [loop.design.symbols], terms)(self._design)
-        self._excess = [excess / ca.DM(setting.limit_scales[len(loop.faces) + movable])]
+        self._excess = [excess / ca.DM(scaled.limit_scales[len(loop.faces) + movable])]
 
     def add(self, case: Case, weight: float) -> None:
-        runs, setting, length = self._runs, self._runs.setting, len(case.w)
+        runs, scaled, length = self._runs, self._runs.scaled, len(case.w)
         first = ca.vertcat(case.x0, runs.memory_start(self._design))
         moves = ca.MX.sym("z", first.shape[0], case.steps), ca.MX.sym("u", len(self._input_scale), length)
-        z = ca.repmat(first, 1, length) + ca.horzcat(ca.MX(first.shape[0], 1), ca.diag(setting.scales.z) @ moves[0])
-        u = ca.repmat(ca.DM(setting.usual_input), 1, length) + ca.diag(self._input_scale) @ moves[1]
+        z = ca.repmat(first, 1, length) + ca.horzcat(ca.MX(first.shape[0], 1), ca.diag(scaled.scales.z) @ moves[0])
+        u = ca.repmat(ca.DM(scaled.usual_input), 1, length) + ca.diag(self._input_scale) @ moves[1]
         following, signals = runs.step.open.map(length)(z, case.w.T, u, self._coefficients)
         running, last = runs.residuals.map(length)(signals, following[: self._size, :], self._design)
         # The last input moves nothing, so it is tied to the one before.
         self._defects += [
-            ca.vec(ca.diag(1 / setting.scales.z) @ (following[:, :-1] - z[:, 1:])),
+            ca.vec(ca.diag(1 / scaled.scales.z) @ (following[:, :-1] - z[:, 1:])),
             moves[1][:, -1] - moves[1][:, -2],
         ]
         self._cost += weight * (ca.sumsqr(running[:, :-1]) + ca.sumsqr(last[:, -1]))
         bounds, *ends = self._limits(self._design)
         excess = ca.sparsify(ca.DM(runs.H)) @ signals - ca.repmat(bounds, 1, length)
-        excess = ca.diag(1 / setting.limit_scales[: len(runs.H)]) @ excess
+        excess = ca.diag(1 / scaled.limit_scales[: len(runs.H)]) @ excess
         self._excess.append(ca.vec(excess)[np.flatnonzero(runs.binding(case.steps)).tolist(), 0])
         for sign, end, clipped in zip((-1, 1), ends, self._clipped, strict=True):
             self._excess += [sign * (u[i, :-1].T - end[i]) / self._input_scale[i] for i in np.flatnonzero(clipped)]

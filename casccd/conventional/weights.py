@@ -8,7 +8,7 @@ import numpy as np
 
 from casccd.arrays import as_numbers, symbolic
 from casccd.errors import ModelError, suggestion
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
 from casccd.symbolic.tube import Scales
 
 Weights: TypeAlias = Mapping[str, Any]

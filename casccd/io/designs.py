@@ -11,7 +11,7 @@ from casccd.io.atomic import PathLike, as_path
 from casccd.io.results import Origin, read_origin
 from casccd.io.typed_json import read_object
 from casccd.modeling.parameters import Design
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem, loop_of
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class DesignFile:
 
     def design(self, problem: Problem) -> Design:
         """The values in the shapes of this problem's variables, if they fit it."""
-        variables = problem._loop.design
+        variables = loop_of(problem).design
         names = {variable.name for variable in variables}
         try:
             values = {name if name in names else name.strip(): value for name, value in self.values.items()}

@@ -10,7 +10,7 @@ from casccd.io.c_code import c_files
 from casccd.io.identifiers import identifier
 from casccd.io.matlab import mat_file
 from casccd.io.matrices import Designed
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem
 
 # Files that a user may expect this to write, which must not become folders of that name.
 _OTHER_FORMATS = (".m", ".h", ".cpp", ".py", ".json", ".csv", ".npz", ".slx", ".txt")

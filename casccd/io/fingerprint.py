@@ -12,10 +12,10 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.modeling.evaluator import Evaluator
+from casccd.loop.evaluator import Evaluator
 from casccd.modeling.parameters import Parameters
-from casccd.modeling.problem import Problem
 from casccd.modeling.traced import Traced
+from casccd.problem import Problem
 
 # About ten digits. The last few depend on the machine's maths library.
 _BITS = 34

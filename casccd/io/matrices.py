@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, symbolic
-from casccd.certify.instance import Instances
-from casccd.certify.sampling import sample
 from casccd.errors import ModelError
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.kind import Kind
+from casccd.loop.evaluator import Evaluator
+from casccd.loop.instance import Instances
+from casccd.loop.kind import Kind
+from casccd.loop.sampling import sample
 from casccd.modeling.plants import LinearPlant
-from casccd.modeling.problem import Problem, require_problem
+from casccd.problem import Problem, loop_of, require_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Designed:
 
     def __init__(self, problem: Problem, design: Mapping[str, Any] | None) -> None:
         require_problem(problem)
-        self.problem, self.loop = problem, problem._loop
+        self.problem, self.loop = problem, loop_of(problem)
         self.instance = Instances(self.loop)(self.loop.design.pack(design))
 
     def numbers(self, matrix: Any) -> Array:
@@ -84,7 +84,7 @@ class Designed:
     def closed_loop(self) -> Affine | None:
         """From disturbances and sensor noise to (x, u, y), at the samples. None unless the loop is linear."""
         loop, plant = self.loop, self.problem.plant
-        if self.problem._kind not in (Kind.LINEAR, Kind.UNCERTAIN):
+        if loop_of(self.problem).kind not in (Kind.LINEAR, Kind.UNCERTAIN):
             return None
         assert isinstance(plant, LinearPlant)
         size, outputs = len(plant.states), (*plant.states, *plant.inputs, *plant.outputs)

@@ -22,7 +22,7 @@ from casccd.io.knobs import Knobs
 from casccd.io.text import decode, read_bytes
 
 if TYPE_CHECKING:
-    from casccd.modeling.problem import Problem
+    from casccd.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Model:
         return Knobs(function, self.name)
 
     def problem(self, /, **knobs: Any) -> "Problem":
-        from casccd.modeling.problem import Problem
+        from casccd.problem import Problem
 
         self.knobs.require_complete(knobs)
         problem = self._run(lambda: self.module.problem(**knobs))

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import casccd
-from casccd.certify.certificate import Certificate, Trajectory
 from casccd.errors import CasccdError
 from casccd.io.atomic import PathLike, as_path, write_atomic
 from casccd.io.fingerprint import fingerprint
@@ -18,8 +17,10 @@ from casccd.io.records import restore
 from casccd.io.strict_json import dumps, plain
 from casccd.io.typed_json import read_object
 from casccd.modeling.parameters import Design
-from casccd.modeling.problem import Problem, require_problem
-from casccd.optimize.solution import Solution
+from casccd.problem import Problem, loop_of, require_problem
+from casccd.results.certificate import Certificate
+from casccd.results.solution import Solution
+from casccd.results.trajectory import Trajectory
 
 FORMAT = 1
 
@@ -109,7 +110,7 @@ def certificate_document(problem: Problem, certificate: Certificate) -> dict[str
 
 def trajectory_document(problem: Problem, run: Trajectory) -> dict[str, Any]:
     columns = {group: getattr(problem.plant, group) for group in ("states", "inputs", "disturbances", "outputs")}
-    columns["noise"] = problem._loop.law.sensors.names[: run.noise.shape[1]]
+    columns["noise"] = loop_of(problem).law.sensors.names[: run.noise.shape[1]]
     return {"columns": plain(columns), **plain(run)}
 
 

@@ -6,17 +6,17 @@ import io
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Trajectory
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.linearisation import centre
+from casccd.loop.evaluator import Evaluator
+from casccd.loop.linearisation import centre
 from casccd.modeling.parameters import Design
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem, loop_of
+from casccd.results.trajectory import Trajectory
 from casccd.sets import ConvexSet
 
 
 def region_at(problem: Problem, design: Design) -> tuple[ConvexSet, Array]:
     """R(0) at this design, and its centre."""
-    loop = problem._loop
+    loop = loop_of(problem)
     region, middle = Evaluator(loop.design.symbols, [loop.region, centre(loop.region)], [1])(loop.design.pack(design))
     return region, middle
 

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.instance import Instances
-from casccd.certify.margins import amount
 from casccd.errors import CasccdError, ModelError, count, listing
 from casccd.io.atomic import PathLike, as_path
 from casccd.io.cells import BadLine, is_number, read_clock, read_numbers
@@ -17,7 +15,9 @@ from casccd.io.resampling import resample
 from casccd.io.sheet import Column, Sheet, read_sheet, split_unit
 from casccd.io.text import read_text
 from casccd.io.units import conversion
-from casccd.modeling.problem import Problem, require_problem
+from casccd.loop.instance import Instances
+from casccd.problem import Problem, loop_of, require_problem
+from casccd.results.numbers import amount
 from casccd.sets import ConvexSet
 
 # An interval this many times the usual one is a dropout, and not jitter.
@@ -64,7 +64,7 @@ def read_recording(
     path: PathLike, problem: Problem, design: Mapping[str, Any] | None, decimal: str | None, encoding: str | None
 ) -> Recording:
     require_problem(problem)
-    file, loop, names = as_path(path), problem._loop, problem.plant.disturbances
+    file, loop, names = as_path(path), loop_of(problem), problem.plant.disturbances
     if not names:
         raise ModelError("The plant has no disturbances, so there is nothing to read for it. Give it an E.")
     if decimal not in (None, ".", ","):

@@ -9,7 +9,7 @@ from casccd.errors import ModelError, suggestion
 from casccd.extras import require_extra
 from casccd.io.matrices import Affine, Designed
 from casccd.modeling.plants import LinearPlant
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem, loop_of
 
 
 class Systems(NamedTuple):
@@ -83,7 +83,9 @@ def to_control(problem: Problem, design: Mapping[str, Any] | None = None) -> Sys
     designed = Designed(problem, design)
     closed_loop = designed.closed_loop()
     if closed_loop is None:
-        raise ModelError(f"A StateSpace is linear, and this loop is {problem._kind}. Use export() for its design.")
+        raise ModelError(
+            f"A StateSpace is linear, and this loop is {loop_of(problem).kind}. Use export() for its design."
+        )
     assert isinstance(problem.plant, LinearPlant)
 
     def converted(system: Affine | None, name: str) -> Any:

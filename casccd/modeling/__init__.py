@@ -1,1 +1,1 @@
-"""Parameters, plants, controllers, costs and the problem that joins them. All validation of a model is here."""
+"""What a user writes: parameters, plants, controllers and the cost. Each checks itself when made."""

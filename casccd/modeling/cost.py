@@ -3,13 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import casadi as ca
-import numpy as np
-
-from casccd.arrays import Matrix, MatrixLike, as_matrix, as_names, as_number, as_vector, simplest, sized, symbolic
-from casccd.errors import ModelError, count, listing, suggestion
+from casccd.arrays import MatrixLike, as_matrix, as_names, as_number, as_vector
+from casccd.errors import ModelError
 from casccd.modeling.frozen import store
-from casccd.modeling.plants import Plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,55 +52,3 @@ class TubeCost:
                 store(self, **{name: as_vector(getattr(self, name), f"The cost's {name}")})
         if self.on is not None:
             store(self, on=as_names(self.on, "The cost's on"))
-
-
-@dataclass(frozen=True, eq=False)
-class CostRows:
-    """A TubeCost as rows over the loop's signals s: the quantities are `rows` s − `targets`.
-
-    The first `tracked` rows come from Q. The others pick the inputs, and are absent if their weight is zero.
-    """
-
-    design: Matrix
-    rows: Matrix
-    targets: Matrix
-    tracked: int
-    terminal: float
-    running: float
-    control: float
-
-
-def cost_rows(cost: TubeCost | None, plant: Plant, signals: Sequence[str]) -> CostRows:
-    cost = cost or TubeCost(terminal=0, running=0, Q=np.zeros((0, len(plant.states))))
-    on = plant.states if cost.on is None else cost.on
-    known = (*plant.states, *plant.inputs, *plant.outputs)
-    for name in on:
-        if name not in known:
-            raise ModelError(f"The cost is on {name!r}, which is not a signal. {suggestion(name, known)}")
-    Q = ca.SX.eye(len(on)) if cost.Q is None else symbolic(cost.Q)
-    if Q.shape[1] != len(on):
-        meaning = plant._has("states") if cost.on is None else f"the cost is on {len(on)} ({listing(on)})"
-        raise ModelError(f"Q has {count(Q.shape[1], 'column')} but {meaning}.")
-    x_ref = sized(
-        cost.x_ref, Q.shape[0], "The cost's x_ref", f"Q has {count(Q.shape[0], 'row')}: it is a target for Q x"
-    )
-    u_ref = sized(cost.u_ref, len(plant.inputs), "The cost's u_ref", plant._has("inputs"))
-    position = {name: i for i, name in enumerate(signals)}
-    pick = ca.SX.eye(len(signals))
-    rows, targets = [ca.SX(0, len(signals))], [ca.SX(0, 1)]
-    if (cost.terminal or cost.running) and Q.shape[0]:
-        rows.append(Q @ pick[[position[name] for name in on], :])
-        targets.append(symbolic(x_ref))
-    tracked = sum(part.shape[0] for part in rows)
-    if cost.control and plant.inputs:
-        rows.append(pick[[position[name] for name in plant.inputs], :])
-        targets.append(symbolic(u_ref))
-    return CostRows(
-        cost.design,
-        simplest(ca.vertcat(*rows)),
-        simplest(ca.vertcat(*targets), vector=True),
-        tracked,
-        cost.terminal,
-        cost.running,
-        cost.control,
-    )

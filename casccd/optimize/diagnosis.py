@@ -3,10 +3,10 @@
 import numpy as np
 
 from casccd.arrays import Array, Mask
-from casccd.certify.margins import amount
-from casccd.optimize.descent import Descent
-from casccd.optimize.search import Candidate, Search
-from casccd.optimize.stages import BIASES
+from casccd.optimize.incumbent import Candidate, Search
+from casccd.optimize.nlp.result import NlpResult
+from casccd.optimize.nlp.stages import BIASES
+from casccd.results.numbers import amount
 
 # A limit is part of the conflict if it carries this share of the least-violation problem's multipliers.
 _SHARE = 0.01
@@ -28,7 +28,7 @@ def diagnose(search: Search) -> str:
     if not 0 < closest.excess.max() < np.inf:
         return f"Closest: {closest.certificate.reason}"
     groups = _groups(search)
-    weight = closest.excess > 0 if descent is None else descent.multipliers * search.setting.limit_scales
+    weight = closest.excess > 0 if descent is None else descent.multipliers * search.scaled.limit_scales
     shares = {name: weight[mask].sum() / max(weight.sum(), 1e-300) for name, mask in groups.items()}
     broken = [name for name, mask in groups.items() if closest.excess[mask].max() > 0]
     conflict = sorted((name for name in broken if shares[name] >= _SHARE), key=lambda name: -shares[name]) or broken
@@ -44,16 +44,16 @@ def diagnose(search: Search) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _least_violation(search: Search) -> Descent | None:
+def _least_violation(search: Search) -> NlpResult | None:
     if search.last_tube is None or search.best is None:
         return None
-    every = np.ones(len(search.setting.limit_scales), dtype=bool)
+    every = np.ones(len(search.scaled.limit_scales), dtype=bool)
     descent = search.descend(search.last_tube, search.best.design, relaxed=every)
     search.offer(descent.design)
     return descent
 
 
-def _alone(search: Search, name: str, mask: Mask, closest: Descent) -> str:
+def _alone(search: Search, name: str, mask: Mask, closest: NlpResult) -> str:
     """What relaxing one limit would take if the others stayed as they are."""
     assert search.last_tube is not None
     best = search.best
@@ -67,7 +67,7 @@ def _alone(search: Search, name: str, mask: Mask, closest: Descent) -> str:
 
 def _groups(search: Search) -> dict[str, Mask]:
     """The limits that a user would move together: both sides of one signal, and all of R(0)."""
-    loop = search.setting.loop
+    loop = search.scaled.loop
     names = [_RETURN if back else repr(name) for name, back in zip(loop.faces.names, loop.faces.returning, strict=True)]
     names += [f"the constraint {name!r}" for name in loop.constraints.names]
     return {name: np.append(np.array(names) == name, False) for name in dict.fromkeys(names)}
@@ -75,7 +75,7 @@ def _groups(search: Search) -> dict[str, Mask]:
 
 def _need(search: Search, candidate: Candidate, mask: Mask, *, relaxing: bool = False) -> str:
     worst = int(np.argmax(np.where(mask, candidate.excess, -np.inf)))
-    room = search.setting.margins(candidate.certificate)[worst]
+    room = search.scaled.margins(candidate.certificate)[worst]
     back = room in candidate.certificate.return_margins
     value, bound, over = (amount(number, room.unit, 5) for number in (room.value, room.bound, -room.margin))
     if relaxing:

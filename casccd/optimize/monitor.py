@@ -9,7 +9,7 @@ from types import FrameType
 
 from casccd.arrays import as_number
 from casccd.errors import ModelError
-from casccd.optimize.solution import Progress
+from casccd.results.solution import Progress
 
 
 class Stopped(Exception):

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from casccd.arrays import Array, is_symbolic
-from casccd.certify.certificate import Trajectory
-from casccd.certify.display import entries, number
-from casccd.certify.tables import Cell, Table
 from casccd.errors import ModelError, count
+from casccd.loop.evaluator import Evaluator
 from casccd.modeling.controllers import Saturated
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem, loop_of
 from casccd.report.quantities import quantities_of
+from casccd.results.blocks import Cell, Table
+from casccd.results.numbers import entries, number
+from casccd.results.trajectory import Trajectory
 
 _CLAIMS = {
     "return": "for all time, by a return to R(0) at the horizon",
@@ -29,7 +29,7 @@ def problem_tables(problem: Problem, design: Mapping[str, Any] | None) -> Iterat
     """Sets and limits that depend on design variables are shown at `design`."""
     yield _loop_table(problem)
     yield _signal_table(problem, design)
-    if problem._loop.design or problem._loop.uncertain:
+    if loop_of(problem).design or loop_of(problem).uncertain:
         yield _variable_table(problem)
     if problem.cost is not None:
         yield _cost_table(problem)
@@ -42,7 +42,7 @@ def run_table(problem: Problem, run: Trajectory) -> Table:
     rows += [["substeps", str(run.substeps)]] * (run.substeps > 1)
     columns = {
         **dict(zip(problem.plant.disturbances, run.disturbances.T, strict=True)),
-        **{f"noise on {name}": row for name, row in zip(problem._loop.law.sensors.names, run.noise.T, strict=False)},
+        **{f"noise on {name}": row for name, row in zip(loop_of(problem).law.sensors.names, run.noise.T, strict=False)},
     }
     most = 10 * _MOST_ROWS
     rows += [[name, entries(values[:most], None) + " …" * (len(values) > most)] for name, values in columns.items()]
@@ -59,7 +59,7 @@ def _loop_table(problem: Problem) -> Table:
         ["controller", law],
         ["sample time", number(problem.dt, "s") if problem.dt else ""],
         ["input delay", count(problem.input_delay, "sample") if problem.input_delay else ""],
-        ["horizon", "chosen by the search" if problem.horizon == "auto" else count(problem._steps, "step")],
+        ["horizon", "chosen by the search" if problem.horizon == "auto" else count(loop_of(problem).horizon, "step")],
         ["limits must hold", f"{when}, {_CLAIMS[problem.invariance]}"],
         ["operating region", f"R(0) is a {type(problem.operating_region).__name__}"],
         ["disturbance set", "" if problem.disturbance_set is None else type(problem.disturbance_set).__name__],
@@ -69,7 +69,7 @@ def _loop_table(problem: Problem) -> Table:
 
 
 def _signal_table(problem: Problem, design: Mapping[str, Any] | None) -> Table:
-    loop, plant = problem._loop, problem.plant
+    loop, plant = loop_of(problem), problem.plant
     roles = {name: group[:-1] for group in ("states", "inputs", "outputs") for name in getattr(plant, group)}
     try:
         sets = Evaluator(loop.design.symbols, [loop.region, loop.disturbance_set])(loop.design.pack(design))
@@ -92,7 +92,7 @@ def _signal_table(problem: Problem, design: Mapping[str, Any] | None) -> Table:
 
 
 def _variable_table(problem: Problem) -> Table:
-    loop = problem._loop
+    loop = loop_of(problem)
     rows = [
         [each.name, role, " × ".join(map(str, each.shape)), _interval(each.lower, each.upper), each.unit]
         for role, variables in (("design", loop.design), ("uncertain", loop.uncertain))
@@ -102,7 +102,7 @@ def _variable_table(problem: Problem) -> Table:
 
 
 def _cost_table(problem: Problem) -> Table:
-    cost = problem._loop.cost
+    cost = loop_of(problem).cost
     formula = str(cost.design) if is_symbolic(cost.design) else number(cost.design[0])
     quantities = f"{count(cost.tracked, 'row')} of Q"
     rows = [

@@ -10,12 +10,12 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Trajectory
-from casccd.certify.tables import printable
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem, loop_of
 from casccd.report.polygons import polygon
 from casccd.report.quantities import Quantity
 from casccd.report.views import Envelope, Projection, Span, around, common_span, span_of, widened
+from casccd.results.blocks import printable
+from casccd.results.trajectory import Trajectory
 
 TUBE, FILL, LIMIT, RUN = "#1f5fa8", "#cfe0f3", "#c62828", "#e07b00"
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -172,7 +172,7 @@ def _drawable(values: Array, view: Span) -> Array:
 def _is_held(problem: Problem, quantity: Quantity) -> bool:
     """Whether it involves inputs and their rates alone, which hold from one sample to the next."""
     plant = problem.plant
-    signals = (problem._loop.names[i] for i in np.flatnonzero(quantity.row))
+    signals = (loop_of(problem).names[i] for i in np.flatnonzero(quantity.row))
     return not any(name in plant.states or name in plant.outputs for name in signals)
 
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 from casccd.arrays import as_count
 from casccd.capacity import require_at_most
-from casccd.certify.certificate import Trajectory
-from casccd.certify.tube import Tube
+from casccd.certify.reach import Tube
 from casccd.errors import ModelError, count, suggestion
 from casccd.report.drawing import draw_envelope, draw_projection
 from casccd.report.quantities import Quantity
 from casccd.report.views import DIRECTIONS, by_interest, default_plane, envelopes, project, tube_quantities
+from casccd.results.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

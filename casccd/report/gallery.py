@@ -4,14 +4,15 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from casccd.certify.certificate import Certificate, Trajectory, Verdict
-from casccd.certify.tube import reach
+from casccd.certify.reach import reach
 from casccd.errors import CasccdError
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem, with_horizon
 from casccd.report.drawing import draw_disturbance, draw_envelope, draw_projection, draw_runs
 from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import Quantity, quantities_of
 from casccd.report.views import Envelope, Projection, Span, by_interest, common_span, envelopes, project
+from casccd.results.certificate import Certificate, Verdict
+from casccd.results.trajectory import Trajectory
 
 # A tube is drawn up to its return or its counterexample, but no further than this many horizons.
 _MOST_HORIZONS = 4
@@ -35,7 +36,7 @@ class Gallery:
         most: int,
     ) -> None:
         self.easel = easel
-        self.problem, self.run = problem._at_horizon(certificate.horizon), certificate.counterexample
+        self.problem, self.run = with_horizon(problem, certificate.horizon), certificate.counterexample
         quantities = quantities_of(problem, design)
         ranked = by_interest(quantities, certificate.margins)
         self.omitted = max(0, len(ranked) - most)

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from casccd.certify.certificate import Certificate
 from casccd.conventional.scenarios import Scenario
 from casccd.io.atomic import PathLike, as_path, write_together
-from casccd.modeling.problem import Problem
-from casccd.optimize.solution import Solution
+from casccd.problem import Problem
 from casccd.report.page import page_of
 from casccd.report.pictures import blank, tiled
+from casccd.results.certificate import Certificate
+from casccd.results.solution import Solution
 
 FILES = ("tube.png", "envelopes.png", "report.html")
 

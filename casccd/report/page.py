@@ -10,22 +10,22 @@ import jinja2
 from markupsafe import Markup
 
 import casccd
-from casccd.certify.certificate import Certificate, Trajectory
-from casccd.certify.display import VERDICT_TONES, certificate_blocks, design_table, verdict_sentence
-from casccd.certify.tables import Block, Marked, Sentence, as_html
 from casccd.certify.verification import verify
 from casccd.conventional.scenarios import Scenario, scenarios_for
 from casccd.errors import CasccdError, ModelError, count
 from casccd.io.atomic import PathLike, as_path, write_atomic
-from casccd.modeling.problem import Problem, require_problem
-from casccd.optimize.display import solution_tables, status_sentence
-from casccd.optimize.solution import Solution
+from casccd.problem import Problem, loop_of, require_problem, with_horizon
 from casccd.report.description import problem_tables, run_table
 from casccd.report.drawing import colour_of
 from casccd.report.gallery import Gallery, disturbance_panels, response_panels, shared_spans
 from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import quantities_of
 from casccd.report.views import by_interest, default_plane
+from casccd.results.blocks import Block, Marked, Sentence, as_html
+from casccd.results.certificate import VERDICT_TONES, Certificate, certificate_blocks, verdict_sentence
+from casccd.results.design import design_table
+from casccd.results.solution import Solution, solution_tables, status_sentence
+from casccd.results.trajectory import Trajectory
 from casccd.studies.entries import METHODS, Comparison, Entry
 
 Result = Solution | Comparison | Mapping[str, Any] | None
@@ -68,7 +68,7 @@ class Page:
         self.problem, self.overview, self._easel = problem, overview, Easel()
         checked = {entry.method: entry for entry in entries if entry.certificate is not None}
         reference = checked.get("set-based") or next(iter(checked.values()), None)
-        loop = problem._loop
+        loop = loop_of(problem)
         self._design = reference.design if reference else loop.design.unpack(loop.design.middle)
         margins = [room for entry in entries if entry.certificate for room in entry.certificate.margins]
         ranked = by_interest(quantities_of(problem, self._design), margins)
@@ -113,10 +113,10 @@ class Page:
             return _Design(entry.method, opening)
         opening += [status_sentence(solution)] if solution else []
         if solution:
-            tables = list(solution_tables(solution, problem, _MOST_ROWS))
+            tables = list(solution_tables(solution, loop_of(problem), _MOST_ROWS))
         else:
-            tables = [design_table(entry.design, problem)] if entry.design else []
-            tables += certificate_blocks(certificate, problem, _MOST_ROWS)
+            tables = [design_table(entry.design, loop_of(problem))] if entry.design else []
+            tables += certificate_blocks(certificate, loop_of(problem), _MOST_ROWS)
         run = certificate.counterexample
         return _Design(
             entry.method,
@@ -144,14 +144,14 @@ def page_of(
     if isinstance(result, Solution):
         entry = Entry(method="design", design=result.design, certificate=result.certificate, solution=result)
     elif isinstance(result, Mapping | None):
-        given = problem._loop.design.unpack(problem._loop.design.pack(result))
+        given = loop_of(problem).design.unpack(loop_of(problem).design.pack(result))
         entry = Entry(method="design", design=given, certificate=certificate or verify(problem, given))
     else:
         raise ModelError(f"A report is on a Solution, a comparison or a design, not on a {type(result).__name__}.")
     assert entry.certificate is not None
     # A certificate without margins may be that of a design at which the sets are empty.
     design = entry.design if entry.certificate.margins or entry.certificate.return_margins else None
-    chosen = scenarios_for(problem._at_horizon(entry.certificate.horizon), scenarios, design=design)
+    chosen = scenarios_for(with_horizon(problem, entry.certificate.horizon), scenarios, design=design)
     return Page(problem, [entry], chosen[0])
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Trajectory
-from casccd.certify.display import number
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.problem import Problem
+from casccd.loop.evaluator import Evaluator
+from casccd.problem import Problem, loop_of
+from casccd.results.numbers import number
+from casccd.results.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Quantity:
         held = [run.inputs, run.outputs]
         if problem.input_rate_set is not None:
             before = np.vstack([np.full((run.substeps, run.inputs.shape[1]), np.nan), run.inputs])[: len(run.inputs)]
-            held.append((run.inputs - before) / problem._loop.dt)
+            held.append((run.inputs - before) / loop_of(problem).dt)
         later = np.pad(np.hstack(held), ((0, 1), (0, 0)), constant_values=np.nan)
         used = self.row != 0
         with np.errstate(all="ignore"):
@@ -56,13 +56,13 @@ class Quantity:
 
 def limit_values(problem: Problem, design: Mapping[str, Any] | None) -> Array:
     """The bound of each face, which may depend on the design."""
-    loop = problem._loop
+    loop = loop_of(problem)
     return Evaluator(loop.design.symbols, [loop.faces.bounds], [0])(loop.design.pack(design))[0]
 
 
 def quantities_of(problem: Problem, design: Mapping[str, Any] | None) -> dict[str, Quantity]:
     """Every signal in the loop's order, then each slanted limit under the name that its margins have."""
-    loop, faces = problem._loop, problem._loop.faces
+    loop, faces = loop_of(problem), loop_of(problem).faces
     rows = {name: np.eye(1, len(loop.names), i)[0] for i, name in enumerate(loop.names)}
     units = dict(zip(loop.names, loop.units, strict=True))
     ends: dict[tuple[str, bool], float] = {}

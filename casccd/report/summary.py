@@ -6,26 +6,27 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
-from casccd.certify.certificate import Certificate, Trajectory
-from casccd.certify.display import certificate_blocks, design_table, number, run_sentence, verdict_sentence
-from casccd.certify.tables import Cell, Table, as_rich
-from casccd.modeling.problem import Problem
-from casccd.optimize.display import solution_blocks
-from casccd.optimize.solution import Solution
+from casccd.problem import Problem, loop_of
 from casccd.report.quantities import quantities_of
+from casccd.results.blocks import Cell, Table, as_rich
+from casccd.results.certificate import Certificate, certificate_blocks, verdict_sentence
+from casccd.results.design import design_table
+from casccd.results.numbers import number
+from casccd.results.solution import Solution, solution_blocks
+from casccd.results.trajectory import Trajectory, run_sentence
 
 
 def solution_summary(problem: Problem, solution: Solution, rounded: Mapping[str, Any] | None = None) -> RenderableType:
     """`rounded` is a certified design with few digits. All of them are shown."""
-    *blocks, verdict = solution_blocks(solution, problem)
+    *blocks, verdict = solution_blocks(solution, loop_of(problem))
     if rounded:
-        blocks.append(design_table(rounded, problem, "Rounded design, also certified", digits=None))
+        blocks.append(design_table(rounded, loop_of(problem), "Rounded design, also certified", digits=None))
     return as_rich([*blocks, verdict])
 
 
 def certificate_summary(problem: Problem, design: Mapping[str, Any] | None, certificate: Certificate) -> RenderableType:
-    shown = [design_table(design, problem)] if design else []
-    return as_rich([*shown, *certificate_blocks(certificate, problem), verdict_sentence(certificate)])
+    shown = [design_table(design, loop_of(problem))] if design else []
+    return as_rich([*shown, *certificate_blocks(certificate, loop_of(problem)), verdict_sentence(certificate)])
 
 
 def trajectory_summary(problem: Problem, design: Mapping[str, Any] | None, run: Trajectory) -> RenderableType:

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from casccd.certify.tables import printable
 from casccd.errors import ModelError, suggestion
 from casccd.report.drawing import LIMIT, PALETTE, colour_of
+from casccd.results.blocks import printable
 from casccd.studies.points import FAILED, Point
 from casccd.studies.tradeoff import Sweep, design_entries, knob_text, knobs_text
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Margin
-from casccd.certify.display import share
-from casccd.certify.tube import Tube
-from casccd.modeling.problem import Problem
+from casccd.certify.reach import Tube
+from casccd.problem import Problem, loop_of
 from casccd.report.polygons import fan
 from casccd.report.quantities import Quantity, limit_values, quantities_of
+from casccd.results.margin import Margin, share
 
 # Each set is drawn as the polygon of this many support values. A side then bulges by at most 5% of its length.
 DIRECTIONS = 32
@@ -97,7 +96,7 @@ def common_span(spans: Sequence[Span]) -> Span:
 
 
 def tube_quantities(tube: Tube) -> dict[str, Quantity]:
-    return quantities_of(tube.problem, tube.problem._loop.design.unpack(tube._design))
+    return quantities_of(tube.problem, loop_of(tube.problem).design.unpack(tube._design))
 
 
 def envelopes(tube: Tube, quantities: Sequence[Quantity]) -> dict[str, Envelope]:
@@ -132,7 +131,7 @@ def by_interest(quantities: Mapping[str, Quantity], margins: Sequence[Margin] = 
 
 def default_plane(problem: Problem, ranked: Sequence[Quantity]) -> tuple[str, str] | None:
     """Two states or outputs that show the first limits of `ranked`. None if the plant has only one."""
-    loop, plant = problem._loop, problem.plant
+    loop, plant = loop_of(problem), problem.plant
     allowed = {*plant.states, *plant.outputs}
     involved = ([loop.names[i] for i in np.flatnonzero(quantity.row)] for quantity in ranked)
     names = list(dict.fromkeys(name for group in involved for name in group if name in allowed))
@@ -144,7 +143,7 @@ def default_plane(problem: Problem, ranked: Sequence[Quantity]) -> tuple[str, st
 
 def _limits_in(tube: Tube, plane: Array) -> tuple[Array, Array]:
     """The faces that involve nothing but the plane's two quantities."""
-    loop = tube.problem._loop
+    loop = loop_of(tube.problem)
     H, bounds = loop.faces.H, limit_values(tube.problem, loop.design.unpack(tube._design))
     normals = H @ np.linalg.pinv(plane)
     exact = np.abs(normals @ plane - H).max(axis=1) < 1e-9 * np.abs(H).max(axis=1)

@@ -14,12 +14,12 @@ from casccd.conventional.result import ConventionalDesign
 from casccd.conventional.scenarios import Scenario, scenarios_for
 from casccd.conventional.weights import Weights, checked_weights
 from casccd.errors import CasccdError, ModelError, suggestion
-from casccd.modeling.kind import Kind
-from casccd.modeling.linearisation import linearised
-from casccd.modeling.problem import Problem, require_problem
+from casccd.loop.kind import Kind
+from casccd.loop.linearisation import linearised
 from casccd.optimize.monitor import deadline_after
-from casccd.optimize.solution import Solution, Status
-from casccd.optimize.solver import solve
+from casccd.optimize.solve import solve
+from casccd.problem import Problem, loop_of, problem_of, require_problem
+from casccd.results.solution import Solution, Status
 from casccd.studies.entries import METHODS, Comparison, Entry
 
 _Method = Callable[..., ConventionalDesign | Solution]
@@ -65,13 +65,15 @@ def compare(
     deadline_after(time_limit)
     runs = scenarios_for(problem, scenarios, seed)
     if weights is not None:
-        checked_weights(problem._loop, weights)
+        checked_weights(loop_of(problem), weights)
     x0, v = runs[0]._arrays(problem)
     calls: dict[str, _Method] = {
         "nominal": partial(nominal_design, problem, runs, weights),
         "simultaneous": partial(nominal_design, problem, runs, weights, form="simultaneous"),
         "min-max": partial(minmax_design, problem, x0, weights, steps=len(v), seed=seed),
-        "linearised": lambda time_limit: solve(linearised(problem), seed=seed, time_limit=time_limit),
+        "linearised": lambda time_limit: solve(
+            problem_of(linearised(loop_of(problem))), seed=seed, time_limit=time_limit
+        ),
         "set-based": partial(solve, problem, seed=seed),
         "baseline": partial(solve, problem, method="slsqp", seed=seed),
     }
@@ -89,7 +91,10 @@ def compare(
 
 def _chosen(problem: Problem, methods: Sequence[str] | None) -> list[str]:
     if methods is None:
-        applies = {"simultaneous": has_free_gain(problem._loop), "linearised": problem._kind is Kind.NONLINEAR}
+        applies = {
+            "simultaneous": has_free_gain(loop_of(problem)),
+            "linearised": loop_of(problem).kind is Kind.NONLINEAR,
+        }
         return [name for name in METHODS if applies.get(name, True)]
     names = list(methods) if isinstance(methods, list | tuple) else [methods]
     for name in names or [None]:

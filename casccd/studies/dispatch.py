@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from typing import Any
 
 from casccd.errors import CasccdError
-from casccd.optimize.processes import local_processes
+from casccd.optimize.starts.processes import local_processes
 from casccd.studies.points import Failure, Job, Solved, described
 
 Outcomes = Generator[tuple[int, Solved | Failure], None, None]

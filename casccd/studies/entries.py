@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from casccd.certify.certificate import Certificate, Verdict
-from casccd.certify.display import SCREEN_ROWS, VERDICT_TONES, entries, number, share
-from casccd.certify.tables import Block, Cell, Displayed, Marked, Table
 from casccd.conventional.scenarios import Scenario
 from casccd.modeling.parameters import Design
-from casccd.modeling.problem import Problem
-from casccd.optimize.solution import Solution
+from casccd.problem import Problem, loop_of
+from casccd.results.blocks import SCREEN_ROWS, Block, Cell, Displayed, Marked, Table
+from casccd.results.certificate import VERDICT_TONES, Certificate, Verdict
+from casccd.results.margin import share
+from casccd.results.numbers import entries, number
+from casccd.results.solution import Solution
 
 METHODS = {
     "nominal": "Plant and controller are chosen for the scenarios alone.",
@@ -79,7 +80,7 @@ class Comparison(Displayed):
 
     def _designs(self) -> Table:
         """The variables that fit on a line. The report has the others."""
-        variables, found = self._problem._loop.design, {n: e.design for n, e in self.entries.items() if e.design}
+        variables, found = loop_of(self._problem).design, {n: e.design for n, e in self.entries.items() if e.design}
         shown, room = [], SCREEN_ROWS - 4
         for variable in variables:
             if variable.lower.size <= room:

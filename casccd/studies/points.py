@@ -15,9 +15,9 @@ from casccd.io.fingerprint import fingerprint
 from casccd.io.results import load_result, result_document
 from casccd.io.strict_json import dumps, plain
 from casccd.io.typed_json import read_object
-from casccd.modeling.problem import Problem, require_problem
-from casccd.optimize.solution import Solution, Status
-from casccd.optimize.solver import solve
+from casccd.optimize.solve import solve
+from casccd.problem import Problem, loop_of, require_problem
+from casccd.results.solution import Solution, Status
 
 FAILED = "failed"
 # Of a file's name, this much spells out the knobs. A digest of all of them follows.
@@ -118,7 +118,7 @@ class Job:
 
     def _search(self, problem: Problem) -> dict[str, Any]:
         """What decides a result, besides the problem."""
-        guesses = {v.name: v.guess for v in problem._loop.design if v.guess is not None}
+        guesses = {v.name: v.guess for v in loop_of(problem).design if v.guess is not None}
         return plain({"starts": self.starts, "seed": self.seed, "guesses": guesses, "casccd": casccd.__version__})
 
 

@@ -12,7 +12,7 @@ from casccd.errors import ModelError
 from casccd.io.atomic import PathLike, prepare_folder, write_atomic
 from casccd.io.knobs import Knobs
 from casccd.io.models import Model, find_model
-from casccd.modeling.problem import Problem
+from casccd.problem import Problem
 from casccd.studies.dispatch import run_jobs
 from casccd.studies.grid import checked_grid
 from casccd.studies.points import FAILED, Failure, Job, Point

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from casccd.certify.display import number
-from casccd.certify.tables import Block, Cell, Displayed, Marked, Sentence, Table, Tone
 from casccd.errors import count, listing
 from casccd.io.runs import as_cell
 from casccd.io.strict_json import plain
+from casccd.results.blocks import Block, Cell, Displayed, Marked, Sentence, Table, Tone
+from casccd.results.numbers import number
 from casccd.studies.points import FAILED, Point
 
 _TONES: dict[str, Tone] = {"solved": "good", "infeasible": "bad", "stopped": "doubtful", FAILED: "doubtful"}

@@ -3,7 +3,7 @@
 import casadi as ca
 
 from casccd.arrays import symbolic
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
 from casccd.modeling.plants import LinearPlant
 from casccd.symbolic.tube import Scales
 from casccd.symbolic.zoh import zero_order_hold

@@ -2,8 +2,8 @@
 
 import casadi as ca
 
-from casccd.modeling.loop import Loop
-from casccd.modeling.stepping import enough_substeps, runge_kutta
+from casccd.loop.closed_loop import Loop
+from casccd.runs.integration import enough_substeps, runge_kutta
 
 
 def plant_step(loop: Loop, parts: int = 1, substeps: int | None = None) -> ca.Function:

@@ -6,9 +6,9 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import symbolic
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
+from casccd.loop.modes import Mode, modes_of
 from casccd.modeling.plants import NonlinearPlant
-from casccd.modeling.regions import Mode, modes_of
 from casccd.sets.programs import unit_rows
 from casccd.symbolic.constants import constants_graph
 from casccd.symbolic.integrator import plant_step

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.modeling.cost import CostRows
+from casccd.loop.cost import CostRows
 from casccd.symbolic.graph_tube import Smoother
 from casccd.symbolic.tube import Scales
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from casccd.arrays import Matrix, symbolic
 from casccd.compiled import Compiled
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
 
 # With a balanced norm of 1 the series is exact to rounding, and with 3, should sampling miss a peak, to 1e-7.
 _DEGREE = 17

@@ -2,8 +2,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from casccd.certify.instance import Undecidable
 from casccd.certify.intervals import Intervals
+from casccd.loop.instance import Undecidable
 from tests.support.nonlinear import FUNCTIONS
 
 X = ca.SX.sym("x", 2)

@@ -8,7 +8,8 @@ import pytest
 
 import casccd as cc
 from casccd.models import mass_chain, suspension, suspension_as_printed
-from casccd.optimize.processes import local_processes
+from casccd.optimize.starts.processes import local_processes
+from casccd.problem import loop_of
 from random_problems import random_problem
 from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, oscillator
 
@@ -36,8 +37,8 @@ def test_units_do_not_change_the_design(seed):
 def test_every_kind_of_set_and_controller_solves(name):
     problem = dataclasses.replace(oscillator(**(ZONOTOPIC | ROUND_OR_CUT)[name]), invariance="none")
     solution = cc.solve(problem)
-    nearby = np.random.default_rng(0).normal(size=(6, problem._loop.design.size)) * 0.02
-    variables = problem._loop.design
+    nearby = np.random.default_rng(0).normal(size=(6, loop_of(problem).design.size)) * 0.02
+    variables = loop_of(problem).design
     designs = np.clip(variables.pack(solution.design) + nearby, variables.lower, variables.upper)
     others = [cc.verify(problem, variables.unpack(design)) for design in designs]
     assert solution.status == "solved"

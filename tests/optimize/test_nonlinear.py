@@ -4,10 +4,11 @@ import pytest
 
 import casccd as cc
 from casccd.models import cooling_loop
+from casccd.optimize.incumbent import Search
 from casccd.optimize.monitor import Monitor
-from casccd.optimize.search import Search
-from casccd.optimize.setting import Setting
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.optimize.strategies.enclosure import search_enclosure
+from casccd.problem import loop_of
 from tests.support.nonlinear import pendulum, scalar
 
 
@@ -40,7 +41,7 @@ def test_limits_that_cannot_be_met_are_named():
 
 def test_the_enclosure_search_recovers_from_a_start_at_which_it_overflows():
     problem = pendulum(designed=True, discrete=True, horizon=20)
-    search = Search(Setting(problem), Monitor())
+    search = Search(ScaledLoop(loop_of(problem)), Monitor())
     with np.errstate(all="ignore"):
         search_enclosure(search, np.array([2.0, 2.5]))
     assert search.best.met

@@ -8,8 +8,8 @@ from rich.console import Console
 
 import casccd as cc
 from casccd.models import suspension
-from casccd.optimize.solution import Optimum, Price
 from casccd.report.summary import certificate_summary, solution_summary, trajectory_summary
+from casccd.results.solution import Optimum, Price
 from tests.support.awkward import HOSTILE, hostile, loop
 from tests.support.pages import Parsed
 

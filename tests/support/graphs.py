@@ -6,7 +6,8 @@ import casadi as ca
 import numpy as np
 
 import casccd as cc
-from casccd.optimize.setting import Setting
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
+from casccd.problem import loop_of
 
 
 def oscillator(seed=0, **changes):
@@ -71,7 +72,7 @@ ROUND_OR_CUT = {
 
 
 def setting_and_design(problem, seed=0):
-    setting = Setting(problem)
+    setting = ScaledLoop(loop_of(problem))
     return setting, setting.space.design(np.random.default_rng(seed).uniform(-0.3, 0.3, setting.space.size))
 
 

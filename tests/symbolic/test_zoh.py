@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 import casccd as cc
 from casccd.models import suspension
+from casccd.problem import loop_of
 from casccd.symbolic.zoh import zero_order_hold
 
 
@@ -30,7 +31,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_matches_expm_over_the_whole_box(name):
     problem = PROBLEMS[name]()
-    loop, plant = problem._loop, problem.plant
+    loop, plant = loop_of(problem), problem.plant
     hold = zero_order_hold(loop, plant.A, plant.B, problem.dt)
     matrices = ca.Function("plant", [loop.design.symbols], [ca.horzcat(ca.SX(plant.A), ca.SX(plant.B))])
     size, variables = len(plant.states), loop.design
@@ -45,6 +46,6 @@ def test_matches_expm_over_the_whole_box(name):
 def test_units_cost_no_accuracy():
     units = np.array([1e-9, 1e9])
     problem = with_plant(lambda a, b: [[0, a * units[0] / units[1]], [-a * units[1] / units[0], 0]], [0, 1], 1, 30, 1.0)
-    turned = zero_order_hold(problem._loop, problem.plant.A, problem.plant.B, 1.0)([30, 1], [])[0].full()
+    turned = zero_order_hold(loop_of(problem), problem.plant.A, problem.plant.B, 1.0)([30, 1], [])[0].full()
     rotation = [[np.cos(30), np.sin(30)], [-np.sin(30), np.cos(30)]]
     assert turned * units / units[:, None] == pytest.approx(np.array(rotation), abs=1e-12)

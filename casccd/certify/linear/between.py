@@ -12,10 +12,10 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.linear.matrices import extent, magnitude, orbit
-from casccd.certify.linear.outlook import SampledOutlook, Watch
 from casccd.certify.linear.recursion import Image, Recursion
+from casccd.certify.linear.sampled import SampledOutlook, Watch
 from casccd.certify.linear.system import System
-from casccd.certify.sampling import exponential
+from casccd.loop.sampling import exponential
 from casccd.sets import Box
 
 _HUGE = 1e300  # Stands for an error that overflowed: a set must be finite.

@@ -6,20 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate, Trajectory
 from casccd.certify.checker import Checker
 from casccd.certify.conclusion import conclude
 from casccd.certify.findings import EXTRA_STEPS, Findings, follow
-from casccd.certify.instance import Instance, Undecidable
 from casccd.certify.linear.between import FEWEST_PARTS, Interval, IntervalOutlook, first_parts, most_parts
-from casccd.certify.linear.outlook import SampledOutlook, Watch, watch_loop
+from casccd.certify.linear.sampled import SampledOutlook, Watch, watch_loop
 from casccd.certify.linear.system import System, loop_matrices
 from casccd.certify.linear.witness import interval_witness, sampled_witness
 from casccd.certify.motion import Stepper, linear_stepper
 from casccd.certify.tube_cost import cost_terms
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.problem import Problem
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.closed_loop import Loop
+from casccd.loop.evaluator import Evaluator
+from casccd.loop.instance import Instance, Undecidable
+from casccd.results.certificate import Certificate
+from casccd.results.trajectory import Trajectory
+from casccd.runs.cases import WorstCase
 
 # Multiplications spent past the horizon: about a minute. A loop of some 400 states or more gets fewer steps.
 _EXTRA_WORK = 5e11
@@ -31,8 +32,8 @@ MEASURED_PARTS = 32
 
 
 class LinearChecker(Checker):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, loop: Loop) -> None:
+        super().__init__(loop)
         self.matrices = loop_matrices(self.loop)
         self._evaluate = Evaluator(self.loop.constants, self.matrices)
 
@@ -51,7 +52,7 @@ class LinearChecker(Checker):
         findings, cost_box, run, parts = self.examine(system)
         terms = cost_terms(self.loop.cost, system.instance.design_cost, *cost_box)
         doubt = f"Each step was cut into {parts} parts." if parts else ""
-        return conclude(self.problem, system.instance, findings, terms, run, doubt=doubt)
+        return conclude(self.loop, system.instance, findings, terms, run, doubt=doubt)
 
     def examine(self, system: System) -> tuple[Findings, tuple[Array, Array], Trajectory | None, int]:
         """The findings, the cost's bounds, a counterexample if there is one, and the parts of a step that it took."""
@@ -64,9 +65,7 @@ class LinearChecker(Checker):
             outside = (findings.peaks - system.instance.bounds)[returning]
             # Each refinement leaves a sixteenth of the slack, which tells whether a missed return is within reach.
             in_reach = (
-                self.problem.invariance == "return"
-                and (outside > 0).any()
-                and (outside <= (before - outside) / 8).all()
+                self.loop.invariance == "return" and (outside > 0).any() and (outside <= (before - outside) / 8).all()
             )
             if run is not None or not (findings.suspects or in_reach):
                 break
@@ -87,20 +86,20 @@ class LinearChecker(Checker):
 
     def tables(self, instance: Instance, steps: int) -> tuple[Array, Array, Array]:
         """The faces' bounds up to `steps`, and the cost rows' lower and upper bounds up to the horizon."""
-        outlook = self.outlook(self.system(instance), MEASURED_PARTS * self.problem.between_samples)
+        outlook = self.outlook(self.system(instance), MEASURED_PARTS * self.loop.between_samples)
         values = outlook.advance(steps + 1)
-        lower, upper = (bound[: self.problem._steps + 1] for bound in outlook.cost_box)
+        lower, upper = (bound[: self.loop.horizon + 1] for bound in outlook.cost_box)
         return values, lower, upper
 
     def refinements(self, system: System) -> Iterator[int]:
         """Ever finer cuts of a step to try. Zero stands for the samples alone."""
-        if not self.problem.between_samples:
+        if not self.loop.between_samples:
             yield 0
             return
         parts, most = first_parts(system, _PROOF_PHASE), most_parts(system)
-        affordable = np.sqrt(_EXTRA_WORK / (_WORK_PER_NODE_PAIR * self._node_pairs * self.problem._steps))
+        affordable = np.sqrt(_EXTRA_WORK / (_WORK_PER_NODE_PAIR * self._node_pairs * self.loop.horizon))
         most = max(parts, min(most, int(affordable)))
-        if parts**2 * self._node_pairs * _WORK_PER_NODE_PAIR * self.problem._steps > _EXTRA_WORK / 100:
+        if parts**2 * self._node_pairs * _WORK_PER_NODE_PAIR * self.loop.horizon > _EXTRA_WORK / 100:
             parts = FEWEST_PARTS  # Where a fine cut is dear, a coarse one often decides.
         while parts < most:
             yield parts
@@ -121,9 +120,7 @@ class LinearChecker(Checker):
         work = (len(self.watch.basis) + system.order) * system.order**2
         if isinstance(outlook, IntervalOutlook):
             work += _WORK_PER_NODE_PAIR * self._node_pairs * outlook.interval.parts**2
-        return follow(
-            self.problem, system.instance.bounds, outlook, min(extra, int(_EXTRA_WORK / work)), patient=patient
-        )
+        return follow(self.loop, system.instance.bounds, outlook, min(extra, int(_EXTRA_WORK / work)), patient=patient)
 
     @cached_property
     def _node_pairs(self) -> int:

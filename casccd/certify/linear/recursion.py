@@ -14,7 +14,8 @@ import numpy as np
 
 from casccd.arrays import Array, Indices
 from casccd.certify.linear.matrices import extent, magnitude, orbit
-from casccd.certify.settling import invariant_box, observed
+from casccd.certify.settling import invariant_box
+from casccd.loop.observability import observed
 from casccd.sets import Box, ConvexSet
 
 ONE = Box(1.0, 1.0)

@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Matrix, is_symbolic
-from casccd.certify.instance import Instance
 from casccd.certify.linear.recursion import ONE, Image, Recursion, Sweep, total_extent
-from casccd.certify.sampling import sample
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
+from casccd.loop.sampling import sample
 from casccd.modeling.plants import LinearPlant
 
 

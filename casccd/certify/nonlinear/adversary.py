@@ -7,12 +7,12 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.instance import Instance
 from casccd.compiled import Compiled
-from casccd.modeling.linearisation import at_centre
-from casccd.modeling.loop import Loop
-from casccd.modeling.stepping import closed_step, enough_substeps
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
+from casccd.loop.linearisation import at_centre
+from casccd.runs.cases import WorstCase
+from casccd.runs.integration import closed_step, enough_substeps
 
 # Runge-Kutta steps for each that a search would take: an error near 1e-6.
 _FINER = 4

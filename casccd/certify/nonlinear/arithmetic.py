@@ -9,7 +9,7 @@ from casccd.arrays import Array
 from casccd.certify import intervals
 from casccd.certify.intervals import RULES, Interval
 from casccd.certify.nonlinear.forms import Basis, pairing, size
-from casccd.modeling.tape import Name
+from casccd.loop.tape import Name
 
 # A function's residual is bounded cell by cell. With this many cells, that adds about 5% to it.
 _GRID = np.linspace(-1.0, 1.0, 17)

@@ -6,26 +6,27 @@ from functools import cached_property
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate, Trajectory
 from casccd.certify.checker import Checker
-from casccd.certify.instance import Instance, Undecidable
-from casccd.certify.linear.outlook import Watch
+from casccd.certify.linear.sampled import Watch
 from casccd.certify.motion import Stepper
 from casccd.certify.nonlinear.adversary import Runs
 from casccd.certify.nonlinear.columns import table_cost, watched_columns
-from casccd.certify.nonlinear.contest import Contest
 from casccd.certify.nonlinear.enclosure import Detail, Enclosure, Model, Programs
+from casccd.certify.nonlinear.proof import Trial
+from casccd.certify.nonlinear.refinement import Contest
 from casccd.certify.nonlinear.stepper import nonlinear_stepper
-from casccd.certify.nonlinear.trial import Trial
 from casccd.compiled import Compiled
-from casccd.modeling.problem import Problem
-from casccd.modeling.stepping import enough_substeps, plant_dynamics
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance, Undecidable
+from casccd.results.certificate import Certificate
+from casccd.results.trajectory import Trajectory
+from casccd.runs.cases import WorstCase
+from casccd.runs.integration import enough_substeps, plant_dynamics
 
 
 class NonlinearChecker(Checker):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, loop: Loop) -> None:
+        super().__init__(loop)
         self._trials: dict[bytes, Trial] = {}
         self._boxes: dict[tuple[bytes, int], Array] = {}
 
@@ -45,7 +46,7 @@ class NonlinearChecker(Checker):
             v = v.reshape(len(v) * parts, self.loop.v.shape[0])[:rows]
             return self.replay(self.instance(design, case.parameters), case.x0, v, noise[: -(-rows // parts)], parts)
 
-        return Contest(self.problem, self.model(design), self.runs, replay)
+        return Contest(self.loop, self.model(design), self.runs, replay)
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:
         try:
@@ -74,8 +75,8 @@ class NonlinearChecker(Checker):
         return nonlinear_stepper(self._dynamics, instance, discrete=self.loop.plant.discrete)
 
     def model(self, design: Array) -> Model:
-        problem = self.problem
-        return Model(self._programs, self.instance(design), problem._steps, between_samples=problem.between_samples)
+        loop = self.loop
+        return Model(self._programs, self.instance(design), loop.horizon, between_samples=loop.between_samples)
 
     @cached_property
     def runs(self) -> Runs:
@@ -91,7 +92,7 @@ class NonlinearChecker(Checker):
 
     @cached_property
     def _measured_parts(self) -> int:
-        return 2 * enough_substeps(self.loop) * (1 + self.problem.between_samples)
+        return 2 * enough_substeps(self.loop) * (1 + self.loop.between_samples)
 
     @cached_property
     def _dynamics(self) -> Compiled:

@@ -4,7 +4,7 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.tube_cost import cost_terms
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
 
 
 def watched_columns(loop: Loop) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casccd.arrays import Array, Mask
-from casccd.certify.linear.outlook import Watch
+from casccd.certify.linear.sampled import Watch
 from casccd.certify.nonlinear.enclosure import Detail, Enclosure, Model
 from casccd.certify.nonlinear.pieces import Piece
 from casccd.certify.nonlinear.tail import settled_bounds

@@ -9,14 +9,14 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.instance import Instance
 from casccd.certify.nonlinear.flow import Stride, stride
 from casccd.certify.nonlinear.forms import Basis, Forms, boxed, size
-from casccd.certify.nonlinear.pace import Pace
 from casccd.certify.nonlinear.pieces import Domain, Frame, Piece, hull
 from casccd.certify.nonlinear.program import Ledger, Recorded
-from casccd.modeling.loop import Loop
-from casccd.modeling.stepping import cost_quantities, plant_dynamics
+from casccd.certify.nonlinear.step_size import Pace
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
+from casccd.runs.integration import cost_quantities, plant_dynamics
 
 # Disturbance symbols that keep their identity and their shape. Older ones become errors.
 _KEPT_SYMBOLS = 512

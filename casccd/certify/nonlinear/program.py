@@ -7,12 +7,12 @@ import numpy as np
 
 from casccd.arrays import Array, Indices
 from casccd.certify import intervals
-from casccd.certify.instance import Undecidable
 from casccd.certify.intervals import Interval
 from casccd.certify.nonlinear.arithmetic import function, product
 from casccd.certify.nonlinear.forms import Forms, size, span
 from casccd.compiled import Compiled
-from casccd.modeling.tape import Name, Tape, record
+from casccd.loop.instance import Undecidable
+from casccd.loop.tape import Name, Tape, record
 
 # What the interpreter spends on one operation, in columns that it could have processed instead.
 _OVERHEAD = 4000

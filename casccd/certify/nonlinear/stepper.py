@@ -4,9 +4,9 @@ import numpy as np
 from scipy.integrate import DOP853, Radau
 
 from casccd.arrays import Array
-from casccd.certify.instance import Instance
 from casccd.certify.motion import Stepper
 from casccd.compiled import Compiled
+from casccd.loop.instance import Instance
 
 _TOLERANCE = 1e-12
 # An integrator that needs more steps than this for one sample has met a stiff plant, or a solution that escapes.

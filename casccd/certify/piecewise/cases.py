@@ -6,12 +6,12 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from casccd.arrays import Array
-from casccd.certify.instance import Instance
 from casccd.certify.piecewise.adversary import Runs
-from casccd.modeling.charts import chart_of, inflow_of, loop_sets
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.loop import Loop
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.closed_loop import Loop
+from casccd.loop.evaluator import Evaluator
+from casccd.loop.instance import Instance
+from casccd.runs.cases import WorstCase
+from casccd.runs.charts import chart_of, inflow_of, loop_sets
 from casccd.sets import ConvexSet, Zonotope
 
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.capacity import require_at_most
-from casccd.certify.certificate import Certificate, Trajectory
 from casccd.certify.checker import Checker
 from casccd.certify.conclusion import conclude
-from casccd.certify.instance import Instance
 from casccd.certify.motion import Commander, Stepper, linear_stepper
 from casccd.certify.piecewise.adversary import Adversary, Runs
 from casccd.certify.piecewise.cases import Cases
@@ -21,12 +19,14 @@ from casccd.certify.piecewise.proof import GATING, Proof, cost_box, watched_rows
 from casccd.certify.piecewise.system import System, Systems
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
 from casccd.certify.tube_cost import cost_terms
-from casccd.modeling.binding import binding_rows, rests_on_tail
-from casccd.modeling.enforced import enforced_faces
-from casccd.modeling.kind import MAX_PIECEWISE_STEPS
+from casccd.loop.binding import binding_rows, enforced_faces, rests_on_tail
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
+from casccd.loop.kind import MAX_PIECEWISE_STEPS
 from casccd.modeling.plants import LinearPlant
-from casccd.modeling.problem import Problem
-from casccd.modeling.worst_case import WorstCase
+from casccd.results.certificate import Certificate
+from casccd.results.trajectory import Trajectory
+from casccd.runs.cases import WorstCase
 
 # Nodes for one call of `support`: a few seconds. A direction along an axis gets this many times the share of another.
 _SUPPORT_NODES, _AXIS_SHARE = 8_000, 8.0
@@ -39,8 +39,8 @@ _MOST_CASES = 300
 
 
 class PiecewiseChecker(Checker):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, loop: Loop) -> None:
+        super().__init__(loop)
         self._systems, self._cases = Systems(self.loop), Cases(self.loop)
         self._seeds, self._enforced = itertools.count(), enforced_faces(self.loop)
         self._proved: list[WorstCase] = []
@@ -50,11 +50,11 @@ class PiecewiseChecker(Checker):
         return self._systems(self.instance(design))
 
     def certify(self, design: Array) -> Certificate:
-        problem, system = self.problem, self.system(design)
-        proof = Proof(problem, system)
+        loop, system = self.loop, self.system(design)
+        proof = Proof(loop, system)
         findings = proof.follow()
         run = self._counterexample(system, proof)
-        if run is None and findings.proof is None and problem.invariance != "none":
+        if run is None and findings.proof is None and loop.invariance != "none":
             proof.tube.look_ahead(min(_FURTHER * findings.followed, MAX_PIECEWISE_STEPS))
             run = self._counterexample(system, proof)
         adversary, reached = proof.tube.adversary, proof.reached()
@@ -62,7 +62,7 @@ class PiecewiseChecker(Checker):
         doubt = "The MILPs used up their budget of nodes." if proof.exhausted else ""
         reached[findings.followed + 1 :] = -np.inf
         return conclude(
-            problem, system.instance, findings, self._terms(system, np.array(proof.table)), run,
+            loop, system.instance, findings, self._terms(system, np.array(proof.table)), run,
             doubt=doubt, reached=reached.max(axis=0), reached_cost=self._cost(system, adversary),
         )  # fmt: skip
 
@@ -102,8 +102,8 @@ class PiecewiseChecker(Checker):
         self, design: Array, known: Sequence[WorstCase], steps: int | None = None
     ) -> list[WorstCase] | None:
         """Limits count up to `steps`: by default as far as the known cases go, or a proof by the tail might."""
-        problem, system = self.problem, self.system(design)
-        steps = steps or problem._steps * (_FURTHER if rests_on_tail(problem) else 1)
+        loop, system = self.loop, self.system(design)
+        steps = steps or loop.horizon * (_FURTHER if rests_on_tail(loop) else 1)
         adversary = self._adversary(system, steps, known, seed=next(self._seeds))
         cost, before = self._cost(system, adversary), adversary.reached
         if self._proved:
@@ -111,7 +111,7 @@ class PiecewiseChecker(Checker):
         adversary.scatter()
         adversary.climb()
         polish(system, adversary)
-        faces, binding = len(self.loop.faces), binding_rows(problem, steps)
+        faces, binding = len(self.loop.faces), binding_rows(loop, steps)
         old, new = (np.where(binding, table[:, :faces], -np.inf).max(axis=0) for table in (before, adversary.reached))
         missed = (new > system.instance.bounds) & (new - old > _LIMIT_MISSED * self._face_scales(system, adversary))
         if known and not missed.any() and not self._cost(system, adversary) - cost > _COST_MISSED * abs(cost):
@@ -139,13 +139,13 @@ class PiecewiseChecker(Checker):
         return lambda z, w: system.command(z[None], w[None])[0][0]
 
     def _adversary(self, system: System, steps: int, cases: Sequence[WorstCase], seed: int = 0) -> Adversary:
-        adversary = Adversary(system, system.instance.region, watched_rows(self.problem, system), steps, seed)
+        adversary = Adversary(system, system.instance.region, watched_rows(self.loop, system), steps, seed)
         if cases:
             adversary.add(self._cases.runs(system.instance, cases, steps))
         return adversary
 
     def _terms(self, system: System, table: Array) -> dict[str, float]:
-        return cost_terms(self.loop.cost, system.instance.design_cost, *cost_box(self.problem, system, table))
+        return cost_terms(self.loop.cost, system.instance.design_cost, *cost_box(self.loop, system, table))
 
     def _cost(self, system: System, adversary: Adversary) -> float:
         return sum(self._terms(system, adversary.reached).values())
@@ -157,11 +157,11 @@ class PiecewiseChecker(Checker):
 
     def _records(self, system: System, adversary: Adversary) -> Runs:
         """The runs that set the cost, and those that come nearest to a limit."""
-        faces, binding = len(self.loop.faces), binding_rows(self.problem, adversary.steps)
+        faces, binding = len(self.loop.faces), binding_rows(self.loop, adversary.steps)
         values = np.where(binding, adversary.reached[:, :faces], -np.inf)
         near = binding & (values >= values.max(axis=0) - _NEAR * self._face_scales(system, adversary))
         wanted = np.zeros((adversary.steps + 1, len(adversary.aim)), dtype=bool)
-        weighted = np.tile(weighted_rows(self.problem), 2)
+        weighted = np.tile(weighted_rows(self.loop), 2)
         wanted[:, :faces], wanted[: len(weighted), faces : faces + weighted.shape[1]] = near, weighted
         return adversary.holders(*np.nonzero(wanted))
 

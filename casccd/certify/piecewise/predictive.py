@@ -7,15 +7,15 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from casccd.arrays import Array
-from casccd.certify.instance import Undecidable
 from casccd.certify.piecewise.switch import Meets, Piece, stacked_guards
-from casccd.certify.sampling import sample
 from casccd.errors import ModelError
+from casccd.loop.closed_loop import Loop
+from casccd.loop.evaluator import Evaluator
+from casccd.loop.instance import Undecidable
+from casccd.loop.sampling import sample
+from casccd.loop.validation import require_weights
 from casccd.modeling.controllers.saturated import require_ordered
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.loop import Loop
 from casccd.modeling.plants import LinearPlant
-from casccd.modeling.validation import require_weights
 
 # Critical regions that one step may take. Past this, its MILPs would not close their gaps in any case.
 MOST_REGIONS = 150

@@ -8,8 +8,8 @@ from casccd.certify.piecewise.system import System
 from casccd.certify.piecewise.tail import tail_bounds
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
 from casccd.errors import ModelError
-from casccd.modeling.binding import binding_limits
-from casccd.modeling.problem import Problem
+from casccd.loop.binding import binding_limits
+from casccd.loop.closed_loop import Loop
 
 # (nodes in all, nodes for one MILP): for what decides the verdict, for exact margins and costs, and for the gates.
 # They are separate so that polishing cannot starve the proof. Together they last about a minute.
@@ -22,23 +22,23 @@ _COST_GAP = 2e-6
 _EXTRA_STEPS, _FIRST_WINDOW = 640, 10
 
 
-def watched_rows(problem: Problem, system: System) -> Array:
+def watched_rows(loop: Loop, system: System) -> Array:
     """Over ζ: the faces, then the cost's rows, then their negatives."""
     cost_rows = system.instance.cost_rows
-    return np.vstack([problem._loop.faces.H, cost_rows, -cost_rows]) @ system.signals
+    return np.vstack([loop.faces.H, cost_rows, -cost_rows]) @ system.signals
 
 
-def cost_box(problem: Problem, system: System, table: Array) -> tuple[Array, Array]:
+def cost_box(loop: Loop, system: System, table: Array) -> tuple[Array, Array]:
     """Lower and upper bounds on the cost's rows less their targets, from a table that begins with `watched_rows`."""
-    first, count = len(problem._loop.faces), len(system.instance.cost_rows)
-    upper, negated = np.split(table[: problem._steps + 1, first : first + 2 * count], 2, axis=1)
+    first, count = len(loop.faces), len(system.instance.cost_rows)
+    upper, negated = np.split(table[: loop.horizon + 1, first : first + 2 * count], 2, axis=1)
     return -negated - system.instance.cost_targets, upper - system.instance.cost_targets
 
 
-def weighted_rows(problem: Problem) -> Mask:
+def weighted_rows(loop: Loop) -> Mask:
     """Which of the cost's rows count at each of steps 0 … N."""
-    cost = problem._loop.cost
-    table = np.ones((problem._steps + 1, cost.rows.shape[0]), dtype=bool)
+    cost = loop.cost
+    table = np.ones((loop.horizon + 1, cost.rows.shape[0]), dtype=bool)
     table[:-1, : cost.tracked], table[-1] = (
         cost.running > 0,
         (np.arange(table.shape[1]) < cost.tracked) & (cost.terminal > 0),
@@ -49,13 +49,13 @@ def weighted_rows(problem: Problem) -> Mask:
 class Proof:
     """The tube of one system. `table` has a row of bounds for each step: on `watched_rows`, then on z and on −z."""
 
-    def __init__(self, problem: Problem, system: System) -> None:
-        self._problem, self._system, self._faces = problem, system, problem._loop.faces
-        self._bounds, self._weighted = system.instance.bounds, weighted_rows(problem)
+    def __init__(self, loop: Loop, system: System) -> None:
+        self._loop, self._system, self._faces = loop, system, loop.faces
+        self._bounds, self._weighted = system.instance.bounds, weighted_rows(loop)
         self._deciding, self._polishing, self._gating = Budget(*DECIDING), Budget(*POLISHING), Budget(*GATING)
         axes = np.eye(system.order, system.signals.shape[1])
-        rows = np.vstack([watched_rows(problem, system), axes, -axes])
-        self.tube = Unrolling(system, system.instance.region, rows, problem._steps, self._gating)
+        rows = np.vstack([watched_rows(loop, system), axes, -axes])
+        self.tube = Unrolling(system, system.instance.region, rows, loop.horizon, self._gating)
         if self._broken:
             self._gating.left, self._polishing.left = _HOPELESS, _HOPELESS
         self._all, self.table = np.arange(len(rows)), list[Array]()
@@ -65,26 +65,26 @@ class Proof:
         return min(self._deciding.left, self._gating.left) <= 0
 
     def follow(self) -> Findings:
-        problem, tube, back, count = self._problem, self.tube, self._faces.returning, len(self._faces)
-        horizon, returns_at = problem._steps, None
+        loop, tube, back, count = self._loop, self.tube, self._faces.returning, len(self._faces)
+        horizon, returns_at = loop.horizon, None
         window = max(horizon, _FIRST_WINDOW)
         checkpoint = horizon + window
         while True:
             self._bound_step(returning=returns_at is None)
             if tube.step >= horizon:
                 values = np.array(self.table)[:, :count]
-                if problem.invariance == "none":
-                    return summarise(problem, self._bounds, values, None, "horizon")
+                if loop.invariance == "none":
+                    return summarise(loop, self._bounds, values, None, "horizon")
                 if returns_at is None and (values[-1] <= self._bounds)[back].all():
                     returns_at = tube.step
-                if returns_at is not None and not problem._loop.remembers:
-                    return summarise(problem, self._bounds, values, returns_at, "return")
-                so_far = summarise(problem, self._bounds, values, returns_at, None)
+                if returns_at is not None and not loop.remembers:
+                    return summarise(loop, self._bounds, values, returns_at, "return")
+                so_far = summarise(loop, self._bounds, values, returns_at, None)
                 if not self._holds(so_far) or tube.overflowed:
                     return so_far
                 if tube.step == checkpoint:
                     if (tail := self._tail(window)) is not None:
-                        whole = summarise(problem, self._bounds, values, returns_at, "tail", tail)
+                        whole = summarise(loop, self._bounds, values, returns_at, "tail", tail)
                         if self._holds(whole):
                             return whole
                     checkpoint, window = checkpoint + 2 * window, 2 * window
@@ -95,8 +95,8 @@ class Proof:
     def reached(self) -> Array:
         """The faces' values on the worst runs, by step, and −∞ where a face does not bind."""
         adversary = self.tube.adversary
-        binding = binding_limits(self._problem, adversary.steps)
-        binding[self._problem._steps] |= self._faces.returning
+        binding = binding_limits(self._loop, adversary.steps)
+        binding[self._loop.horizon] |= self._faces.returning
         return np.where(binding, adversary.reached[:, : len(self._faces)], -np.inf)
 
     @property
@@ -117,13 +117,13 @@ class Proof:
         return bool((findings.peaks <= self._bounds)[~self._faces.returning].all())
 
     def _bound_step(self, *, returning: bool) -> None:
-        tube, faces, horizon = self.tube, self._faces, self._problem._steps
+        tube, faces, horizon = self.tube, self._faces, self._loop.horizon
         peaks, broken = self.reached().max(axis=0), self._broken
         if broken and min(self._gating.left, self._polishing.left) <= 0:
             tube.widest = 0
         # Where a limit binds by the next step, it binds now: the run may go on.
-        last = tube.step == horizon and self._problem.invariance == "none"
-        binding = binding_limits(self._problem, tube.step + (not last))[tube.step]
+        last = tube.step == horizon and self._loop.invariance == "none"
+        binding = binding_limits(self._loop, tube.step + (not last))[tube.step]
         deciding = np.flatnonzero(binding & (not broken))
         for face in np.flatnonzero(binding | (faces.returning & (tube.step == horizon))):
             # Past the horizon a margin is worth a MILP only where a run has come as near.

@@ -7,16 +7,16 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Matrix, symbolic
-from casccd.certify.instance import Instance, Undecidable
 from casccd.certify.piecewise.modes import Modes
 from casccd.certify.piecewise.predictive import PredictiveLaw, QuadraticPrograms
 from casccd.certify.piecewise.switch import Clip, Piece, Switch
-from casccd.certify.sampling import sample
 from casccd.errors import ModelError
+from casccd.loop.closed_loop import Loop
+from casccd.loop.evaluator import Evaluator
+from casccd.loop.instance import Instance, Undecidable
+from casccd.loop.modes import modes_of
+from casccd.loop.sampling import sample
 from casccd.modeling.controllers.saturated import require_ordered
-from casccd.modeling.evaluator import Evaluator
-from casccd.modeling.loop import Loop
-from casccd.modeling.regions import modes_of
 from casccd.sets import Box, ConvexSet, Ellipsoid, Zonotope
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from casccd.arrays import Array, Mask
 from casccd.certify.piecewise.system import System
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
-from casccd.certify.settling import observed
 from casccd.errors import ModelError
+from casccd.loop.observability import observed
 from casccd.sets import Box
 
 # The box first grows by this share of its width, since the disturbances alone can nearly fill it.

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from casccd.arrays import Array, Indices
-from casccd.certify.instance import Undecidable
 from casccd.certify.piecewise.adversary import Adversary, Runs
 from casccd.certify.piecewise.encoding import Hull, boxed, encode
 from casccd.certify.piecewise.modes import SEAM
@@ -14,6 +13,7 @@ from casccd.certify.piecewise.program import Program, widened
 from casccd.certify.piecewise.sources import Source, run_at
 from casccd.certify.piecewise.switch import Piece, Switch
 from casccd.certify.piecewise.system import System
+from casccd.loop.instance import Undecidable
 from casccd.sets import ConvexSet
 
 # A node's time grows with the program, and is twice the least with this many rows.

@@ -5,27 +5,26 @@ import dataclasses
 import numpy as np
 
 from casccd.arrays import Array, distinct_rows, is_symbolic
-from casccd.certify.certificate import Certificate, Verdict
 from casccd.certify.conclusion import conclude
 from casccd.certify.findings import EXTRA_STEPS, Findings, follow
-from casccd.certify.instance import Instances
 from casccd.certify.rigorous.balls import Balls, above, below, exactly, product, working_precision
 from casccd.certify.rigorous.expressions import Expressions
 from casccd.certify.rigorous.recursion import BallSweep, BallSystem
 from casccd.certify.rigorous.scope import affordable_steps, require_covered, uncovered
 from casccd.certify.rigorous.supports import exact_normals, extent_of
-from casccd.modeling.problem import Problem
-from casccd.modeling.validation import settled_faces
+from casccd.loop.binding import settled_faces
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instances
+from casccd.results.certificate import Certificate, Verdict
 from casccd.sets import Zonotope
 from casccd.sets.facets import within_facet_budget
 
 _DOUBT = "Rounding errors were counted, and they are enough to decide it."
 
 
-def redo(problem: Problem, design: Array, ordinary: Certificate) -> Certificate:
+def redo(loop: Loop, design: Array, ordinary: Certificate) -> Certificate:
     """The certificate in ball arithmetic, given a safe or an unsafe one in floating point, whose cost it keeps."""
-    require_covered(problem)
-    loop = problem._loop
+    require_covered(loop)
     instance = Instances(loop)(design)
     with working_precision():
         evaluate = Expressions(loop.constants, instance.constants)
@@ -36,22 +35,20 @@ def redo(problem: Problem, design: Array, ordinary: Certificate) -> Certificate:
             constraint_values=above(evaluate.vector(loop.constraints.values)),
             constraint_bounds=below(evaluate.vector(loop.constraints.bounds)),
         )
-        outlook = _BallOutlook(problem, evaluate, instance.bounds)
-        findings = follow(
-            problem, instance.bounds, outlook, min(EXTRA_STEPS, affordable_steps(problem) - problem._steps)
-        )
+        outlook = _BallOutlook(loop, evaluate, instance.bounds)
+        findings = follow(loop, instance.bounds, outlook, min(EXTRA_STEPS, affordable_steps(loop) - loop.horizon))
         # Support values are attained, so a whole ball past a limit shows that some trajectory does break it.
         broken = any(outlook.balls[step][face] > limits[face] for face, step in findings.suspects)
-        findings = _with_start(problem, findings, above(outlook.balls[0]))
+        findings = _with_start(loop, findings, above(outlook.balls[0]))
     run = ordinary.counterexample if broken else None
-    certificate = conclude(problem, instance, findings, ordinary.cost_terms, run, doubt=_DOUBT)
+    certificate = conclude(loop, instance, findings, ordinary.cost_terms, run, doubt=_DOUBT)
     note = " Rounding errors are bounded too." if certificate.verdict is Verdict.SAFE else ""
     return dataclasses.replace(certificate, rigorous=True, reason=certificate.reason + note)
 
 
-def _with_start(problem: Problem, findings: Findings, start: Array) -> Findings:
+def _with_start(loop: Loop, findings: Findings, start: Array) -> Findings:
     """`follow` lets R(0) pass a limit by a rounding error, and this proof does not."""
-    higher = settled_faces(problem._loop) & (start > findings.peaks)
+    higher = settled_faces(loop) & (start > findings.peaks)
     return dataclasses.replace(
         findings, peaks=np.where(higher, start, findings.peaks), steps=np.where(higher, 0, findings.steps)
     )
@@ -60,15 +57,15 @@ def _with_start(problem: Problem, findings: Findings, start: Array) -> Findings:
 class _BallOutlook:
     """An `Outlook`. `balls` keeps each step's values on the faces."""
 
-    def __init__(self, problem: Problem, evaluate: Expressions, bounds: Array) -> None:
-        self._faces, self._bounds = problem._loop.faces, bounds
-        system = BallSystem(problem, evaluate)
+    def __init__(self, loop: Loop, evaluate: Expressions, bounds: Array) -> None:
+        self._faces, self._bounds = loop.faces, bounds
+        system = BallSystem(loop, evaluate)
         basis, self._index, self._factor = distinct_rows(self._faces.H)
         self._sweep = BallSweep(system, product(exactly(basis), system.signals))
         self.balls: list[Balls] = []
         # The listed faces of a zonotope were rounded, so a return to one is checked on its exact faces as well.
         self._exact_faces: tuple[BallSweep, Balls] | None = None
-        region = problem.operating_region
+        region = loop.specification.operating_region
         if isinstance(region, Zonotope) and self._faces.returning.any():
             if is_symbolic(region.generators):
                 raise uncovered("a return to a Zonotope whose generators depend on the design")

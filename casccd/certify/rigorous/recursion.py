@@ -10,16 +10,17 @@ from casccd.arrays import Array, Indices
 from casccd.certify.rigorous.balls import Balls, above, exactly, maybe_nonzero, packed, product, unpacked
 from casccd.certify.rigorous.expressions import Expressions
 from casccd.certify.rigorous.supports import extent_of
-from casccd.certify.settling import invariant_box, observed
+from casccd.certify.settling import invariant_box
+from casccd.loop.closed_loop import Loop
+from casccd.loop.observability import observed
 from casccd.modeling.plants import LinearPlant
-from casccd.modeling.problem import Problem
 
 
 class BallSystem:
     """A linear loop at one design, as rows over ζ = (z, v, noise, 1)."""
 
-    def __init__(self, problem: Problem, evaluate: Expressions) -> None:
-        loop, plant = problem._loop, problem.plant
+    def __init__(self, loop: Loop, evaluate: Expressions) -> None:
+        plant = loop.plant
         assert isinstance(plant, LinearPlant)
         self.states, self.order = loop.x.shape[0], loop.z.shape[0]
 
@@ -34,10 +35,10 @@ class BallSystem:
         self.F, self.W = step[:, : self.order], step[:, self.order :]
         self.signals = closed(loop.signals)
         # The loop holds some polytopes in a simpler form, which was rounded.
-        disturbances = problem.disturbance_set or loop.disturbance_set
-        noise = getattr(problem.controller, "noise", None) or loop.noise_set
+        disturbances = loop.specification.disturbance_set or loop.disturbance_set
+        noise = getattr(loop.specification.controller, "noise", None) or loop.noise_set
         self.region, self._disturbances, self._noise = (
-            extent_of(given, evaluate) for given in (problem.operating_region, disturbances, noise)
+            extent_of(given, evaluate) for given in (loop.specification.operating_region, disturbances, noise)
         )
         self._memory, self._pushes = evaluate.vector(loop.memory_start), loop.v.shape[0]
 

@@ -1,8 +1,8 @@
 """What the rigorous proof covers."""
 
 from casccd.errors import ModelError
-from casccd.modeling.kind import Kind
-from casccd.modeling.problem import Problem
+from casccd.loop.closed_loop import Loop
+from casccd.loop.kind import Kind
 
 # Products of two balls, at some 50 ns each, and balls kept, at some 100 bytes each.
 _MOST_PRODUCTS, _MOST_BALLS = 3e9, 5e6
@@ -14,23 +14,23 @@ def uncovered(what: str) -> ModelError:
     return ModelError(f"The rigorous proof does not cover {what}. It is for linear loops, at their samples.")
 
 
-def require_covered(problem: Problem) -> None:
-    if problem._kind is Kind.UNCERTAIN:
+def require_covered(loop: Loop) -> None:
+    if loop.kind is Kind.UNCERTAIN:
         raise uncovered("uncertain parameters")
-    if problem._kind is not Kind.LINEAR:
-        raise uncovered(f"a {problem._kind} loop")
-    if problem.between_samples:
+    if loop.kind is not Kind.LINEAR:
+        raise uncovered(f"a {loop.kind} loop")
+    if loop.between_samples:
         raise uncovered("between_samples=True")
-    if affordable_steps(problem) < problem._horizons[0]:
+    if affordable_steps(loop) < loop.horizons[0]:
         raise ModelError(
-            f"The rigorous proof does not cover a loop this large: with {problem._loop.z.shape[0]:,} states and these "
-            f"limits it takes at most {affordable_steps(problem):,} steps, and the horizon is {problem._horizons[0]:,}."
+            f"The rigorous proof does not cover a loop this large: with {loop.z.shape[0]:,} states and these "
+            f"limits it takes at most {affordable_steps(loop):,} steps, and the horizon is {loop.horizons[0]:,}."
         )
 
 
-def affordable_steps(problem: Problem) -> int:
+def affordable_steps(loop: Loop) -> int:
     """How far a tube can be followed in a few minutes and half a gigabyte."""
-    order = problem._loop.z.shape[0]
-    balls = order * (1 + len(problem._loop.faces) // 2 + order * (problem.invariance != "none"))
+    order = loop.z.shape[0]
+    balls = order * (1 + len(loop.faces) // 2 + order * (loop.invariance != "none"))
     products = _MOST_PRODUCTS - _EXPONENTIAL * order**3
     return max(0, int(min(_MOST_BALLS / balls, products / (balls * order))))

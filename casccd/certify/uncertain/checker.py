@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Certificate
 from casccd.certify.conclusion import conclude
 from casccd.certify.findings import merged
-from casccd.certify.instance import Undecidable
 from casccd.certify.linear.between import FEWEST_PARTS
 from casccd.certify.linear.checker import MEASURED_PARTS, LinearChecker
 from casccd.certify.linear.system import System
@@ -23,9 +21,11 @@ from casccd.certify.uncertain.adversary import Adversary, Seen
 from casccd.certify.uncertain.cover import Cover
 from casccd.certify.uncertain.enclosure import Enclosures
 from casccd.certify.uncertain.pieces import Piece, split_weights, tighten
-from casccd.modeling.binding import binding_limits, rests_on_tail
-from casccd.modeling.problem import Problem
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.binding import binding_limits, rests_on_tail
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Undecidable
+from casccd.results.certificate import Certificate
+from casccd.runs.cases import WorstCase
 
 # Enclosures spent on bringing the cost, or a drawn tube, within its tolerance.
 _POLISH = 200
@@ -39,8 +39,8 @@ _LOOKAHEAD = 8
 
 
 class UncertainChecker(LinearChecker):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, loop: Loop) -> None:
+        super().__init__(loop)
         self._box = Piece(self.loop.uncertain.lower, self.loop.uncertain.upper)
         self._hints: list[Array] = []
 
@@ -53,7 +53,7 @@ class UncertainChecker(LinearChecker):
         run = next((run for _, _, run, _ in exact if run is not None), None)
         if run is not None or reached.proof is None:
             # No proof is tried, so the cost and the margins are those of the values that were.
-            return conclude(self.problem, nominal, reached, self._terms(design, adversary.cost_table), run)
+            return conclude(self.loop, nominal, reached, self._terms(design, adversary.cost_table), run)
 
         weights = self._weights(design)
         cover = Cover(self, partial(self._at, design), partial(self._over, design), reached, parts, weights)
@@ -73,10 +73,10 @@ class UncertainChecker(LinearChecker):
         gap: dict[str, Any] = (
             {} if parts else {"reached": cover.reached.peaks, "reached_cost": sum(self._terms(design, inner).values())}
         )
-        return conclude(self.problem, nominal, findings, terms, cover.counterexample, doubt=cover.doubt, **gap)
+        return conclude(self.loop, nominal, findings, terms, cover.counterexample, doubt=cover.doubt, **gap)
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:
-        parts = FEWEST_PARTS * self.problem.between_samples
+        parts = FEWEST_PARTS * self.loop.between_samples
 
         def exact(point: Array) -> Array:
             return self.support_of(self._at(design, point), directions, steps, parts)
@@ -107,7 +107,7 @@ class UncertainChecker(LinearChecker):
         chosen = [case.parameters for case in known]
         adversary = self._adversary(design, chosen)
         worst = adversary.excesses.max(axis=0)
-        if self.problem.invariance != "return":
+        if self.loop.invariance != "return":
             worst[self.loop.faces.returning] = -np.inf
         for face in np.argsort(-worst):
             covered = max((adversary.at(point).excess[face] for point in chosen), default=-np.inf)
@@ -127,11 +127,11 @@ class UncertainChecker(LinearChecker):
         return [WorstCase(point) for point in chosen] if len(chosen) > len(known) else None
 
     def _adversary(self, design: Array, hints: Sequence[Array]) -> Adversary:
-        problem, faces, bounds = self.problem, self.loop.faces, self.instance(design).bounds
-        steps = problem._steps * (_LOOKAHEAD if rests_on_tail(problem) else 1)
-        binding = binding_limits(problem, steps)
-        binding[problem._steps] |= faces.returning
-        usual = self.tables(self.instance(design), problem._steps)[0]
+        loop, faces, bounds = self.loop, self.loop.faces, self.instance(design).bounds
+        steps = loop.horizon * (_LOOKAHEAD if rests_on_tail(loop) else 1)
+        binding = binding_limits(loop, steps)
+        binding[loop.horizon] |= faces.returning
+        usual = self.tables(self.instance(design), loop.horizon)[0]
         sizes = np.nan_to_num(np.abs(bounds - usual.min(axis=0)) + np.ptp(usual, axis=0), posinf=0.0)
         sizes = np.where(sizes > 0, np.minimum(sizes, np.abs(bounds) + np.abs(usual[0]) + (bounds == 0) * sizes), 1.0)
 
@@ -153,7 +153,7 @@ class UncertainChecker(LinearChecker):
 
     def _tables(self, design: Array, piece: Piece, parts: int) -> tuple[Array, Array]:
         """Over a piece and up to the horizon: the bounds on the faces, and on the cost's rows."""
-        steps = self.problem._steps + 1
+        steps = self.loop.horizon + 1
         try:
             outlook = self.outlook(self._over(design, piece), parts)
             return outlook.advance(steps), np.hstack([outlook.cost_box[1], -outlook.cost_box[0]])

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.certificate import Trajectory
 from casccd.certify.findings import Findings, merged
-from casccd.certify.instance import Undecidable
 from casccd.certify.linear.between import FEWEST_PARTS
 from casccd.certify.linear.checker import LinearChecker
 from casccd.certify.linear.system import System
 from casccd.certify.uncertain.pieces import Piece
+from casccd.loop.instance import Undecidable
+from casccd.results.trajectory import Trajectory
 
 PIECES = 4_000
 # A piece narrower than this share of the box is not split: its slack is down to rounding.
@@ -93,10 +93,10 @@ class Cover:
         return self._passes(findings)
 
     def _expect(self, reached: Findings, parts: int) -> None:
-        problem, loop = self._checker.problem, self._checker.loop
+        loop = self._checker.loop
         self.reached, self._parts = reached, parts
         # Where the exact tubes return at the horizon, a piece that does not is only too wide.
-        returns = reached.returns_at == problem._steps and problem.invariance == "return"
+        returns = reached.returns_at == loop.horizon and loop.invariance == "return"
         self._asked = ~loop.faces.returning | returns
         self._extra = 0 if returns and not loop.remembers else 4 * reached.followed
 
@@ -110,7 +110,7 @@ class Cover:
         except Undecidable as reason:
             self._trouble, checker = str(reason), self._checker
             findings = dataclasses.replace(self.reached, peaks=self._bounds + np.inf, proof=None, returns_at=None)
-            table = np.full((checker.problem._steps + 1, 2 * checker.loop.cost.rows.shape[0]), np.inf)
+            table = np.full((checker.loop.horizon + 1, 2 * checker.loop.cost.rows.shape[0]), np.inf)
         result = Result(piece, parts, findings, table)
         if self._passes(findings):
             self._proved.append(result)

@@ -6,19 +6,20 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Indices, Matrix, is_symbolic
-from casccd.certify.instance import Instance
 from casccd.certify.intervals import Intervals
 from casccd.certify.linear.system import System
 from casccd.certify.uncertain.spread import Spread
 from casccd.compiled import Compiled
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
 
 
 class Enclosures:
     """Taylor's theorem for each entry: value and gradient at the centre, and the Hessian bounded over the box."""
 
     def __init__(self, loop: Loop, matrices: Sequence[Matrix]) -> None:
-        self._loop, theta = loop, loop.uncertain.symbols
+        self._loop = loop
+        theta = loop.uncertain.symbols
         self._places: list[tuple[Indices, Indices]] = []
         entries = [ca.SX(0, 1)]
         for matrix in matrices:

@@ -16,7 +16,7 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.linear.matrices import extent, magnitude, orbit
-from casccd.certify.sampling import exponential
+from casccd.loop.sampling import exponential
 from casccd.sets import ConvexSet
 
 # The series of the exponential is cut after this degree, at a balanced norm of at most this.

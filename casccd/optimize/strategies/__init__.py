@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from casccd.arrays import Array
-from casccd.modeling.kind import Kind
-from casccd.optimize.search import Search
+from casccd.loop.kind import Kind
+from casccd.optimize.incumbent import Search
 from casccd.optimize.strategies.rounds import search_by_differences, search_linear
 
 Strategy = Callable[[Search, Array], None]

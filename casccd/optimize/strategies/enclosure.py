@@ -6,12 +6,11 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.errors import ModelError
-from casccd.modeling.linearisation import is_linear, linearised
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.linearisation import is_linear, linearised
+from casccd.optimize.incumbent import Search
 from casccd.optimize.monitor import Stopped
-from casccd.optimize.search import Search
-from casccd.optimize.setting import Setting
-from casccd.optimize.stages import BIASES
+from casccd.optimize.nlp.stages import BIASES
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.optimize.strategies.rounds import (
     first_lookahead,
     run_rounds,
@@ -20,6 +19,7 @@ from casccd.optimize.strategies.rounds import (
     with_ipopt,
 )
 from casccd.optimize.strategies.trajectories import search_trajectories
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.nonlinear.zonotopes import zonotope_tube
 from casccd.symbolic.tube import SmoothTube
@@ -47,7 +47,7 @@ class _Enclosures:
 
     def __call__(self, steps: int, cases: Sequence[WorstCase] = (), share: float = 1.0) -> SmoothTube:
         if (steps, share) not in self._tubes:
-            plan = Plan(self._search.problem, self._search.scales, steps, self._start)
+            plan = Plan(self._search.loop, self._search.scales, steps, self._start)
             self._tubes[steps, share] = zonotope_tube(plan, self._start, share)
         if (tube := self._tubes[steps, share]) is None:
             raise _TooLarge
@@ -69,7 +69,7 @@ class _Enclosures:
 
 def search_nonlinear(search: Search, start: Array) -> None:
     """Limits that the worst runs cannot meet are beyond any enclosure too."""
-    if is_linear(search.problem):
+    if is_linear(search.loop):
         inner = _linear_search(search, start)
         search.last_tube = inner.last_tube
         search.best = min(filter(None, (search.best, inner.best)), key=lambda candidate: candidate.rank, default=None)
@@ -77,7 +77,7 @@ def search_nonlinear(search: Search, start: Array) -> None:
     certified = search.best is not None and search.best.met
     first = start if certified else _linear_optimum(search, start)
     floor = search_trajectories(search, first)
-    if floor == np.inf and first is not start and search.setting.merit(start)[1] < search.setting.merit(first)[1]:
+    if floor == np.inf and first is not start and search.scaled.merit(start)[1] < search.scaled.merit(first)[1]:
         floor = search_trajectories(search, start)
     best = search.best
     if floor < np.inf and not (best and best.met and best.certificate.cost <= floor + _CLOSE * abs(floor)):
@@ -86,7 +86,7 @@ def search_nonlinear(search: Search, start: Array) -> None:
 
 def search_enclosure(search: Search, start: Array) -> None:
     """IPOPT's stages on the zonotope enclosure alone. It does nothing for a loop that has no such graph."""
-    build, steps = _Enclosures(search, start), first_lookahead(search.problem)
+    build, steps = _Enclosures(search, start), first_lookahead(search.loop)
     try:
         if _is_wild(search, build(steps), start):
             start = _linear_optimum(search, start)
@@ -100,14 +100,14 @@ def search_enclosure(search: Search, start: Array) -> None:
 
 def search_enclosure_by_differences(search: Search, start: Array) -> None:
     """The baseline, on the very graph that IPOPT runs on, which is also the quickest enclosure to evaluate."""
-    if not is_linear(search.problem):
-        search.setting.measure = _Enclosures(search, start).measure
+    if not is_linear(search.loop):
+        search.scaled.measure = _Enclosures(search, start).measure
     search_by_differences(search, start)
 
 
 def _is_wild(search: Search, tube: SmoothTube, design: Array) -> bool:
     (cost, values), faces = tube.values(design, BIASES[0]), tube.rows.face
-    excess = (values + search.setting.terms.values(design)[1:][faces]) / search.scales.faces[faces]
+    excess = (values + search.scaled.terms.values(design)[1:][faces]) / search.scales.faces[faces]
     return not (np.isfinite(cost) and excess.max(initial=0.0) < _WILD)
 
 
@@ -117,11 +117,11 @@ def _linear_optimum(search: Search, start: Array) -> Array:
         best = _linear_search(search, start).best
     except ModelError:
         return start
-    return start if best is None else np.clip(best.design, *search.setting.space.bounds)
+    return start if best is None else np.clip(best.design, *search.scaled.space.bounds)
 
 
 def _linear_search(search: Search, start: Array) -> Search:
-    inner = Search(Setting(linearised(search.problem)), search.monitor)
+    inner = Search(ScaledLoop(linearised(search.loop)), search.monitor)
     try:
         search_linear(inner, start)
     except Stopped:

@@ -5,18 +5,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.instance import Undecidable
-from casccd.modeling.binding import rests_on_tail
-from casccd.modeling.problem import Problem
-from casccd.modeling.worst_case import WorstCase
-from casccd.optimize.baseline import Baseline
-from casccd.optimize.descent import Descent
-from casccd.optimize.search import Candidate, Search
-from casccd.optimize.stages import BIASES
+from casccd.loop.binding import rests_on_tail
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Undecidable
+from casccd.optimize.baseline.slsqp import Baseline
+from casccd.optimize.incumbent import Candidate, Search
+from casccd.optimize.nlp.result import NlpResult
+from casccd.optimize.nlp.stages import BIASES
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.linear.tube import linear_tube
 from casccd.symbolic.tube import SmoothTube
 
-Optimiser = Callable[[Array | Descent, Array], Descent]
+Optimiser = Callable[[Array | NlpResult, Array], NlpResult]
 """From a start and a tightening to where the descent ends."""
 Prepare = Callable[[int, Sequence[WorstCase]], Optimiser]
 """From the last step that has limits, and the worst cases, to an optimiser."""
@@ -30,14 +30,16 @@ _SMALL_EXCESS = 3e-4
 
 def search_linear(search: Search, start: Array) -> None:
     run_rounds(
-        search, start, with_ipopt(search, lambda steps, cases: linear_tube(search.problem, search.scales, steps, cases))
+        search, start, with_ipopt(search, lambda steps, cases: linear_tube(search.loop, search.scales, steps, cases))
     )
 
 
 def search_by_differences(search: Search, start: Array) -> None:
     def prepare(steps: int, cases: Sequence[WorstCase]) -> Optimiser:
         baseline = Baseline(search, steps, cases)
-        return lambda start, tightening: baseline.run(start.design if isinstance(start, Descent) else start, tightening)
+        return lambda start, tightening: baseline.run(
+            start.design if isinstance(start, NlpResult) else start, tightening
+        )
 
     run_rounds(search, start, prepare)
 
@@ -48,9 +50,9 @@ def with_ipopt(search: Search, build: Callable[[int, Sequence[WorstCase]], Smoot
     def prepare(steps: int, cases: Sequence[WorstCase]) -> Optimiser:
         tube, used = build(steps, cases), False
 
-        def optimise(start: Array | Descent, tightening: Array) -> Descent:
+        def optimise(start: Array | NlpResult, tightening: Array) -> NlpResult:
             nonlocal used
-            biases = BIASES if not isinstance(start, Descent) else BIASES[-2:] if used else BIASES[1:]
+            biases = BIASES if not isinstance(start, NlpResult) else BIASES[-2:] if used else BIASES[1:]
             used = True
             return search.descend(tube, start, biases=biases, tightening=tightening)
 
@@ -60,7 +62,7 @@ def with_ipopt(search: Search, build: Callable[[int, Sequence[WorstCase]], Smoot
 
 
 def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
-    steps, tightening = first_lookahead(search.problem), np.zeros(len(search.setting.limit_scales))
+    steps, tightening = first_lookahead(search.loop), np.zeros(len(search.scaled.limit_scales))
     cases = _worst_cases(search, start, []) or []
     optimise, latest = prepare(steps, cases), None
     for round_ in range(_ROUNDS):
@@ -74,7 +76,7 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
             return
         if (more := _worst_cases(search, latest.design, cases)) is not None:
             optimise = prepare(steps, cases := more)  # The proof came upon a case that the adversary had missed.
-        elif _fails_later(candidate, steps) and search.problem._steps < steps < _MOST_LOOKAHEAD:
+        elif _fails_later(candidate, steps) and search.loop.horizon < steps < _MOST_LOOKAHEAD:
             optimise = prepare(steps := min(2 * steps, _MOST_LOOKAHEAD), cases)
         elif 0 < candidate.excess.max() < 1:
             tightening = tightened(tightening, candidate, latest)
@@ -82,12 +84,12 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
             return
 
 
-def first_lookahead(problem: Problem) -> int:
+def first_lookahead(loop: Loop) -> int:
     """The last step whose limits the search holds."""
-    return max(_FIRST_LOOKAHEAD * problem._steps, 20) if rests_on_tail(problem) else problem._steps
+    return max(_FIRST_LOOKAHEAD * loop.horizon, 20) if rests_on_tail(loop) else loop.horizon
 
 
-def tightened(tightening: Array, candidate: Candidate, descent: Descent) -> Array:
+def tightened(tightening: Array, candidate: Candidate, descent: NlpResult) -> Array:
     """For each limit that the checker found broken, a little more than the gap between its tube and the search's."""
     gap = candidate.excess - np.where(np.isfinite(descent.excess), descent.excess, -tightening)
     return np.where(candidate.excess > 0, np.maximum(1.1 * gap, tightening + 1.1 * candidate.excess) + 2e-6, tightening)

@@ -6,13 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.instance import Undecidable
 from casccd.certify.piecewise.checker import PiecewiseChecker
-from casccd.modeling.worst_case import WorstCase
-from casccd.optimize.descent import Descent
-from casccd.optimize.program import Rowed
-from casccd.optimize.search import Candidate, Search
+from casccd.loop.instance import Undecidable
+from casccd.optimize.incumbent import Candidate, Search
+from casccd.optimize.nlp.result import NlpResult
+from casccd.optimize.nlp.stage_program import Rowed
 from casccd.optimize.strategies.rounds import first_lookahead
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.piecewise.tube import Scenarios, ScenarioTube
 
 # Proofs take most of the time: this many at the most, and this many that succeed.
@@ -54,11 +54,11 @@ class _Walk:
     """A proximal descent. IPOPT proposes each step on the runs' tangents, and the adversary says what it gained."""
 
     def __init__(self, search: Search, start: Array) -> None:
-        self._search, self._setting = search, search.setting
+        self._search, self._scaled = search, search.scaled
         self._design: Array = start
-        self._scenarios, self._cases = Scenarios(search.problem, search.scales), list[WorstCase]()
-        self.steps = first_lookahead(search.problem)
-        self.tightening: Array = np.zeros(len(search.setting.limit_scales))
+        self._scenarios, self._cases = Scenarios(search.loop, search.scales), list[WorstCase]()
+        self.steps = first_lookahead(search.loop)
+        self.tightening: Array = np.zeros(len(search.scaled.limit_scales))
         self._penalty = 0.0
 
     def learn(self, design: Array) -> bool:
@@ -76,11 +76,11 @@ class _Walk:
 
         A start hardly saturates. The optimum that is nearest to it is seldom the one that makes the most of the clip.
         """
-        gains = self._setting.gains.variables & self._setting.space.free
-        if self._setting.loop.law.clip is None or not gains.any():
+        gains = self._scaled.gains.variables & self._scaled.space.free
+        if self._scaled.loop.law.clip is None or not gains.any():
             return
         first = self.settle(fine=False).design
-        stronger = np.clip(np.where(gains, _STRONGER * first, first), *self._setting.space.bounds)
+        stronger = np.clip(np.where(gains, _STRONGER * first, first), *self._scaled.space.bounds)
         if np.isfinite(self._trial(stronger)).all():
             penalty, self._design = self._penalty, stronger
             ends = [first, self.settle(fine=False, most=_SCOUTING_STEPS).design]
@@ -88,7 +88,7 @@ class _Walk:
 
     def mend(self, candidate: Candidate, missed: bool) -> bool:
         """Prepare another walk after a failed proof, or say that nothing would be different."""
-        certificate, by_tail = candidate.certificate, self.steps > self._search.problem._steps
+        certificate, by_tail = candidate.certificate, self.steps > self._search.loop.horizon
         run, excess = certificate.counterexample, candidate.excess.max()
         if by_tail and run is not None and self.steps + 1 < len(run.states) <= _MOST_LOOKAHEAD:
             self.steps = min(max(2 * self.steps, len(run.states)), _MOST_LOOKAHEAD)
@@ -100,17 +100,17 @@ class _Walk:
             return True
         return missed and excess > 0
 
-    def settle(self, *, fine: bool = True, most: int = _STEPS) -> Descent:
+    def settle(self, *, fine: bool = True, most: int = _STEPS) -> NlpResult:
         """Step until no step promises a gain."""
         stiffness, failed = _FIRST_STIFFNESS, False
         for _ in range(most):
             tube = ScenarioTube(self._scenarios, self.steps, self._cases, self._design)
             here = self._merit(tube, self._design)
-            size = float(np.nan_to_num(abs(here[0]), posinf=0)) or self._setting.typical_cost
+            size = float(np.nan_to_num(abs(here[0]), posinf=0)) or self._scaled.typical_cost
             tube.stiffness = stiffness * size * self._per_size() ** 2
             biases = (_COARSE, _FINE) if fine else (_COARSE,)
             step = self._search.descend(tube, self._design, biases=biases, tightening=self.tightening)
-            self._penalty = max(self._penalty / 2, 2 * step.multipliers @ self._setting.limit_scales)
+            self._penalty = max(self._penalty / 2, 2 * step.multipliers @ self._scaled.limit_scales)
             promised = (here - self._merit(tube, step.design)) @ [1.0, self._penalty]
             mending = here[1] > 0 and step.feasible
             if not promised > _WORTHWHILE * biases[-1] * size and not (mending and fine):
@@ -133,7 +133,7 @@ class _Walk:
 
     def _trial(self, design: Array) -> Array:
         try:
-            self._search.checker.measure(design, self._search.problem._steps, self._cases[:1])
+            self._search.checker.measure(design, self._search.loop.horizon, self._cases[:1])
         except Undecidable:
             return np.full(2, np.inf)
         self.learn(design)
@@ -144,13 +144,13 @@ class _Walk:
 
     def _merit(self, tube: ScenarioTube, design: Array) -> Array:
         """The cost, and the largest excess over a tightened limit."""
-        rowed = Rowed(self._setting, tube)
+        rowed = Rowed(self._scaled, tube)
         cost, excess = rowed.values(design, 0.0)
         return np.array([cost - tube.spring(design), (excess + self.tightening[rowed.limit]).max(initial=0.0)])
 
     def _per_size(self) -> Array:
         """One over each variable's size. A gain that saturates the input may be many times its natural size."""
-        space, inverse = self._setting.space, np.zeros(len(self._design))
-        grown = (np.abs(self._design) * self._setting.gains.variables)[space.free]
+        space, inverse = self._scaled.space, np.zeros(len(self._design))
+        grown = (np.abs(self._design) * self._scaled.gains.variables)[space.free]
         inverse[space.free] = 1 / np.maximum(space.derivatives(self._design)[0], grown)
         return inverse

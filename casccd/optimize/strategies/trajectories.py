@@ -5,10 +5,10 @@ import numpy as np
 from casccd.arrays import Array
 from casccd.certify.nonlinear.checker import NonlinearChecker
 from casccd.errors import ModelError
-from casccd.modeling.linearisation import linearised
-from casccd.optimize.descent import Descent
-from casccd.optimize.search import Search
-from casccd.optimize.stages import BIASES
+from casccd.loop.linearisation import linearised
+from casccd.optimize.incumbent import Search
+from casccd.optimize.nlp.result import NlpResult
+from casccd.optimize.nlp.stages import BIASES
 from casccd.optimize.strategies.rounds import first_lookahead
 from casccd.optimize.strategies.worst_runs import WorstRuns
 from casccd.symbolic.linear.decay import WithDecay
@@ -34,10 +34,10 @@ _DECAY = 0.7
 
 def search_trajectories(search: Search, start: Array) -> float:
     """Offer what is found. Give the least cost over the worst runs, or infinity if they always break a limit."""
-    checker, steps = search.checker, first_lookahead(search.problem)
+    checker, steps = search.checker, first_lookahead(search.loop)
     assert isinstance(checker, NonlinearChecker)
-    runs = WorstRuns(checker, Plan(search.problem, search.scales, steps, start))
-    tightening: Array = np.zeros(len(search.setting.limit_scales))
+    runs = WorstRuns(checker, Plan(search.loop, search.scales, steps, start))
+    tightening: Array = np.zeros(len(search.scaled.limit_scales))
     design, floor = start, np.inf
     tightening[: len(runs.plan.loop.faces)] = _FIRST
     before = tightening, np.full(len(tightening), np.inf)
@@ -51,28 +51,28 @@ def search_trajectories(search: Search, start: Array) -> float:
             excess = _rehearse(search, checker, design, steps)
             if excess.max() > 0:
                 tightening, before = _tightened(latest, tightening, excess, *before), (tightening, excess)
-            elif (candidate := search.offer(latest)).met or steps == search.problem._steps:
+            elif (candidate := search.offer(latest)).met or steps == search.loop.horizon:
                 return floor
             elif candidate.excess.max() <= 0:  # No limit is passed, but the loop is too slow for a tail.
-                tightening[-1] = max(2 * tightening[-1], _DECAY * search.problem._steps / steps)
+                tightening[-1] = max(2 * tightening[-1], _DECAY * search.loop.horizon / steps)
             elif 2 * steps > _MOST_LOOKAHEAD:
                 return floor
             else:
-                runs = WorstRuns(checker, Plan(search.problem, search.scales, steps := 2 * steps, design))
+                runs = WorstRuns(checker, Plan(search.loop, search.scales, steps := 2 * steps, design))
         search.offer(latest)
     except ModelError:  # The loop, or its linearisation, is undefined at this design.
         search.offer(design)
     return floor
 
 
-def _tightened(descent: Descent, tightening: Array, excess: Array, earlier: Array, earlier_excess: Array) -> Array:
+def _tightened(descent: NlpResult, tightening: Array, excess: Array, earlier: Array, earlier_excess: Array) -> Array:
     """A secant step on each limit that the checker is over, from the room that the worst runs leave there."""
     gain = np.nan_to_num((earlier_excess - excess) / (tightening - earlier), nan=1.0, posinf=1.0)
     step = np.minimum(_SPARE * excess / np.clip(gain, 1.0, _MOST_GAIN), _STRIDE + tightening)
     return np.where(excess > 0, np.maximum(tightening, -descent.excess) + step, tightening)
 
 
-def _descend(search: Search, runs: WorstRuns, design: Array, tightening: Array, biases: tuple[float, ...]) -> Descent:
+def _descend(search: Search, runs: WorstRuns, design: Array, tightening: Array, biases: tuple[float, ...]) -> NlpResult:
     """Descend and hunt in turn, until the runs miss nothing."""
     runs.hunt(design, tightening)
     for _ in range(_DESCENTS):
@@ -87,15 +87,15 @@ def _tube(search: Search, runs: WorstRuns, tightening: Array) -> SmoothTube:
     """The last tightening is that of the row which holds the loop's growth over one horizon."""
     if not tightening[-1]:
         return runs.tube()
-    plan, flow = plan_tube(linearised(search.problem), search.scales, runs.plan.steps)
+    plan, flow = plan_tube(linearised(search.loop), search.scales, runs.plan.steps)
     return WithDecay(runs.tube(), plan, flow, [runs.plan.loop.uncertain.middle])
 
 
 def _rehearse(search: Search, checker: NonlinearChecker, design: Array, steps: int) -> Array:
     """How far the checker's enclosure is over each limit after a little work, as a share of that limit."""
-    contest, scales = checker.contest(design), search.setting.limit_scales
-    if steps > search.problem._steps:
+    contest, scales = checker.contest(design), search.scaled.limit_scales
+    if steps > search.loop.horizon:
         contest.cover.redo(steps)
-    returns = contest.returns() if search.problem.invariance == "return" else np.inf
+    returns = contest.returns() if search.loop.invariance == "return" else np.inf
     excess = contest.press(np.minimum(contest.limits(), returns), _REHEARSAL)
     return np.pad(excess, (0, len(scales) - len(excess)), constant_values=-np.inf) / scales

@@ -8,7 +8,7 @@ from casccd.arrays import Array, Mask
 from casccd.certify.nonlinear.adversary import Adversary
 from casccd.certify.nonlinear.checker import NonlinearChecker
 from casccd.certify.nonlinear.columns import cost_aims, watched_columns
-from casccd.modeling.worst_case import WorstCase
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.nonlinear.trajectories import Sweeps, Trajectories
 

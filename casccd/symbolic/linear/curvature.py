@@ -33,8 +33,8 @@ _NEGLIGIBLE = 1e-12
 class Curvature:
     def __init__(self, plan: Plan, shape: tuple[int, int, int], variables: int) -> None:
         """`shape` counts the directions, the states and the columns of G."""
-        self._plan, self._horizon = plan, plan.problem._steps
-        self._groups = cost_groups(plan.problem._loop.cost, self._horizon)
+        self._plan, self._horizon = plan, plan.loop.horizon
+        self._groups = cost_groups(plan.loop.cost, self._horizon)
         (count, size, width), use = shape, plan.directions.cost
         self._pick = np.zeros((len(use.index), count))
         self._pick[np.arange(len(use.index)), use.index] = use.factor

@@ -48,14 +48,14 @@ class WithDecay:
 
     @cached_property
     def _decay(self) -> GraphTube:
-        loop, states = self._plan.problem._loop, self._decaying()
+        loop, states = self._plan.loop, self._decaying()
 
         def growth(design: Any, parameters: Array) -> Any:
             power, logarithm = self._flow(design, parameters)[0][states, states], -np.log(_SHRINK) / 2**_SQUARINGS
             for squaring in range(_SQUARINGS + 1):
                 norm = ca.sqrt(ca.sumsqr(power) + 1e-60)
                 power, logarithm = (power / norm) @ (power / norm), logarithm + ca.log(norm) / 2**squaring
-            return logarithm * self._plan.problem._steps
+            return logarithm * self._plan.loop.horizon
 
         def build(design: Any, _: Smoother) -> tuple[Any, Any]:
             return ca.MX(0), ca.vertcat(*(growth(design, parameters) for parameters in self._parameters))
@@ -65,8 +65,8 @@ class WithDecay:
     def _decaying(self) -> list[int]:
         """The states that can affect a limit, but for those that never change."""
         plan = self._plan
-        F, _, L = (m.full() for m in self._flow(typical_values(plan.problem._loop.design), self._parameters[0])[:3])
-        limits = ~plan.problem._loop.faces.returning[plan.directions.rows.face]
+        F, _, L = (m.full() for m in self._flow(typical_values(plan.loop.design), self._parameters[0])[:3])
+        limits = ~plan.loop.faces.returning[plan.directions.rows.face]
         seen = L[np.unique(plan.directions.limits.index[limits])].any(axis=0)
         for _ in F:
             seen |= F[seen].any(axis=0)

@@ -6,9 +6,8 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Indices, Mask, distinct_rows, simplest, symbolic
-from casccd.modeling.binding import binding_rows
-from casccd.modeling.problem import Problem
-from casccd.modeling.validation import settled_faces
+from casccd.loop.binding import binding_rows, settled_faces
+from casccd.loop.closed_loop import Loop
 from casccd.symbolic.tube import Rows, Scales
 
 
@@ -34,10 +33,10 @@ class Directions:
     rows: Rows
 
 
-def choose_directions(problem: Problem, scales: Scales, steps: int, parts: int) -> Directions:
+def choose_directions(loop: Loop, scales: Scales, steps: int, parts: int) -> Directions:
     """For limits at steps up to `steps`, with each step cut into `parts`."""
-    loop, faces = problem._loop, problem._loop.faces
-    binding = binding_rows(problem, steps)
+    faces = loop.faces
+    binding = binding_rows(loop, steps)
     binding[0] &= ~settled_faces(loop)
     watched = np.flatnonzero(binding.any(axis=0))
 
@@ -61,7 +60,7 @@ def choose_directions(problem: Problem, scales: Scales, steps: int, parts: int) 
 
     step, column = np.nonzero(binding[:, watched])
     direction, node, origin = index[column], [0] * len(size), list(range(len(size)))
-    moving = np.flatnonzero(~faces.returning[watched] & (parts > 1) & _moves(problem)[watched])
+    moving = np.flatnonzero(~faces.returning[watched] & (parts > 1) & _moves(loop)[watched])
     for part in range(1, parts + 1):
         # The end of a step is the next sample, unless the signal jumps there with u or v.
         inside = moving if part < parts else moving[~faces.on_state[watched[moving]]]
@@ -81,6 +80,6 @@ def choose_directions(problem: Problem, scales: Scales, steps: int, parts: int) 
     )
 
 
-def _moves(problem: Problem) -> Mask:
+def _moves(loop: Loop) -> Mask:
     """The faces on a state or an output. Inputs and their rates stay still within a step."""
-    return problem._loop.faces.on_state | problem._loop.faces.on_output
+    return loop.faces.on_state | loop.faces.on_output

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Mask, symbolic
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
 from casccd.modeling.plants import LinearPlant
 from casccd.symbolic.constants import constants_graph
 from casccd.symbolic.linear.bodies import Body, Norm, body_of

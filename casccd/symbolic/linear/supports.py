@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casccd.modeling.problem import Problem
+from casccd.loop.closed_loop import Loop
 from casccd.symbolic.graph_tube import Smoother
 from casccd.symbolic.linear.directions import Directions, Use
 from casccd.symbolic.linear.flow import Flow, Layout
@@ -18,7 +18,7 @@ from casccd.symbolic.tube_cost import smooth_cost
 class Plan:
     """All that is fixed about one linear tube."""
 
-    problem: Problem
+    loop: Loop
     scales: Scales
     directions: Directions
     layout: Layout
@@ -56,7 +56,7 @@ def extents(plan: Plan, flow: Flow, smoother: Smoother) -> tuple[Any, Any]:
 
 def cost_boxes(plan: Plan, flow: Flow, middle: Any, radius: Any) -> tuple[Any, Any]:
     """The middle and the radius of the cost's rows, less their targets, at steps 0 … N."""
-    columns, pick = plan.problem._steps + 1, selection(plan.directions.cost, radius.shape[0])
+    columns, pick = plan.loop.horizon + 1, selection(plan.directions.cost, radius.shape[0])
     if middle is not None:
         middle = pick @ middle[:, :columns] - ca.repmat(flow.targets, 1, columns)
     return middle, ca.fabs(pick) @ radius[:, :columns]
@@ -70,7 +70,7 @@ def limit_rows(plan: Plan, middle: Any, radius: Any) -> Any:
 
 def cost_and_rows(plan: Plan, flow: Flow, smoother: Smoother) -> tuple[Any, Any]:
     middle, radius = extents(plan, flow, smoother)
-    cost = smooth_cost(plan.problem._loop.cost, plan.scales, smoother, *cost_boxes(plan, flow, middle, radius))
+    cost = smooth_cost(plan.loop.cost, plan.scales, smoother, *cost_boxes(plan, flow, middle, radius))
     return cost, limit_rows(plan, middle, radius)
 
 

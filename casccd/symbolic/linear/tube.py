@@ -8,9 +8,9 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.capacity import MAX_SEARCH_TERMS, require_at_most
+from casccd.loop.closed_loop import Loop
 from casccd.modeling.plants import LinearPlant
-from casccd.modeling.problem import Problem
-from casccd.modeling.worst_case import WorstCase
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.graph_tube import GraphTube, Smoother
 from casccd.symbolic.linear.decay import WithDecay
 from casccd.symbolic.linear.directions import choose_directions
@@ -28,31 +28,31 @@ _PHASE, _FEWEST_PARTS, _MOST_PARTS = 0.15, 4, 12
 _ENCLOSURE_BACKOFF = 1e-4
 
 
-def linear_tube(problem: Problem, scales: Scales, steps: int, cases: Sequence[WorstCase] = ()) -> SmoothTube:
+def linear_tube(loop: Loop, scales: Scales, steps: int, cases: Sequence[WorstCase] = ()) -> SmoothTube:
     """The tube with limits up to `steps`. With uncertain parameters, it is the union of the tubes at `cases`."""
-    plan, flow = plan_tube(problem, scales, steps, max(len(cases), 1))
-    parameters = [case.parameters for case in cases] or [problem._loop.uncertain.middle]
-    backoff = _ENCLOSURE_BACKOFF if problem.between_samples or problem._loop.uncertain else 0.0
+    plan, flow = plan_tube(loop, scales, steps, max(len(cases), 1))
+    parameters = [case.parameters for case in cases] or [loop.uncertain.middle]
+    backoff = _ENCLOSURE_BACKOFF if loop.between_samples or loop.uncertain else 0.0
     tube: SmoothTube
-    if plan.layout.others or problem._loop.uncertain or not flow.size1_out(2):
+    if plan.layout.others or loop.uncertain or not flow.size1_out(2):
         tube = graph_tube(plan, flow, parameters, backoff)
     else:
         tube = ZonotopeTube(plan, flow, backoff)
-    return WithDecay(tube, plan, flow, parameters) if steps > problem._steps else tube
+    return WithDecay(tube, plan, flow, parameters) if steps > loop.horizon else tube
 
 
-def plan_tube(problem: Problem, scales: Scales, steps: int, copies: int = 1) -> tuple[Plan, ca.Function]:
-    loop, parts = problem._loop, 1
-    if problem.between_samples:
+def plan_tube(loop: Loop, scales: Scales, steps: int, copies: int = 1) -> tuple[Plan, ca.Function]:
+    parts = 1
+    if loop.between_samples:
         assert isinstance(loop.plant, LinearPlant)
         parts = int(np.clip(np.ceil(fastest_rate(loop, loop.plant.A) * loop.dt / _PHASE), _FEWEST_PARTS, _MOST_PARTS))
-    directions = choose_directions(problem, scales, steps, parts)
+    directions = choose_directions(loop, scales, steps, parts)
     size = copies * (steps + 1) * directions.matrix.shape[0]
     what, advice = "The search's steps × directions × generators", "Shorten the horizon, or limit fewer signals."
     require_at_most(size * loop.z.shape[0], MAX_SEARCH_TERMS, what, advice)
     flow, layout = build_flow(loop, scales, directions, parts)
     require_at_most(size * len(layout.lasting), MAX_SEARCH_TERMS, what, advice)
-    return Plan(problem, scales, directions, layout, steps), flow
+    return Plan(loop, scales, directions, layout, steps), flow
 
 
 def graph_tube(plan: Plan, flow: ca.Function, parameters: Sequence[Array], backoff: float = 0.0) -> GraphTube:
@@ -83,5 +83,5 @@ def _union(plan: Plan, flows: Sequence[Flow], smoother: Smoother) -> tuple[Any, 
     else:
         up, down = (largest([radius + sign * middle for middle, radius in boxes]) for sign in (1, -1))
         middle, radius = (up - down) / 2, (up + down) / 2
-    cost = smooth_cost(plan.problem._loop.cost, plan.scales, smoother, middle, radius)
+    cost = smooth_cost(plan.loop.cost, plan.scales, smoother, middle, radius)
     return cost, ca.vertcat(*(limit_rows(plan, *span) for span in spans))

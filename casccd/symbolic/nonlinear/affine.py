@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from casccd.modeling.tape import Name, Tape
+from casccd.loop.tape import Name, Tape
 
 # Rounds off, from above, absolute values that seldom change their sign.
 _BLUNT = 1e-3

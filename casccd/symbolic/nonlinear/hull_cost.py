@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from casccd.arrays import Array
-from casccd.modeling.cost import CostRows
+from casccd.loop.cost import CostRows
 from casccd.symbolic.tube import Scales
 from casccd.symbolic.tube_cost import NORM_FLOOR, cost_groups
 

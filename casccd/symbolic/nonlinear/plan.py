@@ -7,10 +7,9 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Mask, symbolic
-from casccd.modeling.binding import binding_rows
-from casccd.modeling.problem import Problem
-from casccd.modeling.stepping import closed_step, enough_substeps
-from casccd.modeling.validation import settled_faces
+from casccd.loop.binding import binding_rows, settled_faces
+from casccd.loop.closed_loop import Loop
+from casccd.runs.integration import closed_step, enough_substeps
 from casccd.symbolic.linear.bodies import Body, body_of
 from casccd.symbolic.tube import Scales
 
@@ -21,15 +20,15 @@ _FEWEST_PARTS = 4
 class Plan:
     """Limits hold up to `steps`, at `parts` instants of each step. An instant is numbered step · parts + part."""
 
-    def __init__(self, problem: Problem, scales: Scales, steps: int, design: Array) -> None:
+    def __init__(self, loop: Loop, scales: Scales, steps: int, design: Array) -> None:
         """The Runge-Kutta steps of a continuous plant are chosen at `design`."""
-        self.loop, self.scales, self.horizon = problem._loop, scales, problem._steps
+        self.loop, self.scales, self.horizon = loop, scales, loop.horizon
         substeps = enough_substeps(self.loop, design)
-        parts = max(substeps, _FEWEST_PARTS) if problem.between_samples else 1
+        parts = max(substeps, _FEWEST_PARTS) if loop.between_samples else 1
         self.steps, self.parts = steps, parts
         self._sets = self.loop.region, self.loop.disturbance_set, self.loop.noise_set
         self.step = closed_step(self.loop, parts, substeps)
-        binding = binding_rows(problem, steps)
+        binding = binding_rows(loop, steps)
         table = np.repeat(binding, parts, axis=0)
         within = np.arange(len(table)) % parts > 0
         table[within] &= ~self.loop.faces.returning

@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 
 from casccd.arrays import Array, Indices, symbolic
 from casccd.compiled import Compiled
-from casccd.modeling.worst_case import WorstCase
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.nonlinear.hull_cost import HullCost
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.tube import Rows

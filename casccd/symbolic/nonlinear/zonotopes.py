@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, distinct_rows, symbolic
+from casccd.loop.tape import Tape, record
 from casccd.modeling.symbols import typical_values
-from casccd.modeling.tape import Tape, record
 from casccd.symbolic.graph_tube import GraphTube, Smoother
 from casccd.symbolic.nonlinear.affine import Radii, Value, enclose
 from casccd.symbolic.nonlinear.plan import Plan

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import symbolic
-from casccd.modeling.loop import Loop
+from casccd.loop.closed_loop import Loop
 
 
 def condensed(loop: Loop) -> ca.Function:

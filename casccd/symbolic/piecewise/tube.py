@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from casccd.arrays import Array, Indices, distinct_rows
-from casccd.modeling.binding import binding_rows
-from casccd.modeling.enforced import enforced_faces
-from casccd.modeling.problem import Problem
-from casccd.modeling.worst_case import WorstCase
+from casccd.loop.binding import binding_rows, enforced_faces
+from casccd.loop.closed_loop import Loop
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.piecewise.runs import RunGraphs
 from casccd.symbolic.tube import Rows, Scales
 from casccd.symbolic.tube_cost import NORM_FLOOR, cost_groups
@@ -22,10 +21,10 @@ _LEAST_SOFTNESS = 5e-4
 class Scenarios:
     """What the tubes of one problem share."""
 
-    def __init__(self, problem: Problem, scales: Scales) -> None:
-        self.problem, self.scales, self.open = problem, scales, ~enforced_faces(problem._loop)
-        directions, self.index, self.factor = distinct_rows(problem._loop.faces.H)
-        self.runs, self.directions = RunGraphs(problem._loop, scales, directions), len(directions)
+    def __init__(self, loop: Loop, scales: Scales) -> None:
+        self.loop, self.scales, self.open = loop, scales, ~enforced_faces(loop)
+        directions, self.index, self.factor = distinct_rows(loop.faces.H)
+        self.runs, self.directions = RunGraphs(loop, scales, directions), len(directions)
 
 
 class ScenarioTube:
@@ -43,7 +42,7 @@ class ScenarioTube:
         self._scenarios, self._anchor = scenarios, anchor
         self.stiffness: Array = np.zeros(len(anchor))
         values, slopes = scenarios.runs(anchor, cases, steps)
-        step, face = np.nonzero(binding_rows(scenarios.problem, steps) & scenarios.open)
+        step, face = np.nonzero(binding_rows(scenarios.loop, steps) & scenarios.open)
         direction, factor = scenarios.index[face], scenarios.factor[face, None]
         on_faces = values[step, :, direction] * factor
         self.rows = Rows(np.repeat(face, len(cases)), np.repeat(step, len(cases)))
@@ -52,8 +51,7 @@ class ScenarioTube:
 
         # The cost's rows and their negatives, by side, step, row and run.
         costed = (
-            table[: scenarios.problem._steps + 1, :, scenarios.directions :].swapaxes(1, 2)
-            for table in (values, slopes)
+            table[: scenarios.loop.horizon + 1, :, scenarios.directions :].swapaxes(1, 2) for table in (values, slopes)
         )
         values, slopes = (np.stack([table, -table]) for table in costed)
         runs = np.argsort(-values, axis=-1, kind="stable")[..., :_RIVALS]
@@ -92,8 +90,8 @@ class ScenarioTube:
 
     def _lengths(self, maxima: Array, bias: float) -> list[tuple[slice, Array, float, Array, Array]]:
         """Each norm in the cost: (rows, weight by step, the sign of the second maximum in it, its vector, itself)."""
-        lengths, problem = [], self._scenarios.problem
-        for rows, weights in cost_groups(problem._loop.cost, problem._steps):
+        lengths, loop = [], self._scenarios.loop
+        for rows, weights in cost_groups(loop.cost, loop.horizon):
             for sign in (1.0, -1.0):
                 vector = (maxima[0] + sign * maxima[1])[:, rows] / 2
                 norm = np.sqrt((vector**2).sum(axis=1) + (self._softness(bias)[rows] ** 2).sum())

@@ -12,6 +12,7 @@ from casccd.certify.nonlinear.checker import NonlinearChecker
 from casccd.certify.nonlinear.columns import watched_columns
 from casccd.certify.nonlinear.enclosure import Detail, Enclosure
 from casccd.certify.verification import certify
+from casccd.problem import loop_of
 from tests.support.nonlinear import pendulum, pendulum_rates, scalar
 
 TRIANGLE = [[1, 1], [-1, 0], [0, -1]]
@@ -39,14 +40,17 @@ NO_DESIGN = np.zeros(0)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_no_adversary_leaves_the_tube_and_the_tube_is_close(name):
     problem = pendulum(**VARIANTS[name])
-    checker, columns = NonlinearChecker(problem), watched_columns(problem._loop)
+    checker, columns = NonlinearChecker(loop_of(problem)), watched_columns(loop_of(problem))
     certificate = certify(checker, NO_DESIGN)
     parts = None if problem.between_samples else 1
     adversary = Adversary(checker.runs, checker.instance(NO_DESIGN), columns, problem.horizon, parts)
     for column in range(len(columns)):
         for step in range(0, problem.horizon + 1, 2):
             adversary.climb(column, step, adversary.scattered(1))
-    table, limits = checker.trial(NO_DESIGN).contest.cover.table[: problem.horizon + 1], ~problem._loop.faces.returning
+    table, limits = (
+        checker.trial(NO_DESIGN).contest.cover.table[: problem.horizon + 1],
+        ~loop_of(problem).faces.returning,
+    )
     assert (adversary.at_samples <= table + 1e-6).all()
     assert (adversary.reached[:, : len(limits)] <= table[:, : len(limits)] + 1e-6)[:, limits].all()
     assert certificate.verdict == "safe"
@@ -83,7 +87,7 @@ def test_a_disturbance_that_varies_within_a_step_is_covered():
     plant = cc.NonlinearPlant(lambda x, u, v: [x[1], v - x[0] - 1e-9 * x[0] ** 3], states=2, disturbances=1)
     settings = {"dt": 2 * np.pi, "horizon": 1, "invariance": "none", "disturbance_set": cc.Box(-1, 1)}
     problem = cc.Problem(plant=plant, operating_region=cc.Box([0, 0], [0, 0]), between_samples=True, **settings)
-    model = NonlinearChecker(problem).model(NO_DESIGN)
+    model = NonlinearChecker(loop_of(problem)).model(NO_DESIGN)
     with np.errstate(all="ignore"):
         sampled, _ = Enclosure(model, [model.domain.whole], np.eye(1, 2), Detail(parts=128)).advance(1)
     assert 4 <= sampled[0, 1, 0, 0] < 4.15
@@ -103,7 +107,7 @@ def test_the_enclosure_of_a_linear_plant_is_the_exact_tube(discrete, disturbance
         "cost": cc.TubeCost(control=1),
     }  # fmt: skip
     exact = cc.verify(cc.Problem(plant=cc.LinearPlant(A, B, E, offset=0.1, discrete=discrete), **settings))
-    enclosed = certify(NonlinearChecker(cc.Problem(plant=written, **settings)), NO_DESIGN)
+    enclosed = certify(NonlinearChecker(loop_of(cc.Problem(plant=written, **settings))), NO_DESIGN)
     assert (enclosed.verdict, enclosed.returns_at) == (exact.verdict, exact.returns_at) == ("safe", 15)
     assert enclosed.cost == pytest.approx(exact.cost, rel=1e-10)
     np.testing.assert_allclose(*([room.value for room in c.margins + c.return_margins] for c in (enclosed, exact)))

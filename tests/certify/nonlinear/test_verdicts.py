@@ -4,8 +4,9 @@ import pytest
 
 import casccd as cc
 from casccd.certify.nonlinear.checker import NonlinearChecker
-from casccd.modeling.linearisation import linearised
+from casccd.loop.linearisation import linearised
 from casccd.models import cart_pole, cooling_loop
+from casccd.problem import loop_of, problem_of
 from tests.support.nonlinear import CART_LINEARISED, COOLING_FIRST_ORDER, COOLING_LINEARISED, scalar, van_der_pol
 
 
@@ -34,12 +35,12 @@ def test_an_unsafe_design_has_a_counterexample_that_replays(problem, design, nam
 
 
 def test_the_cooling_loops_linearised_optimum_looks_safe_on_the_linearisation():
-    assert cc.verify(linearised(cooling_loop.problem()), COOLING_LINEARISED).verdict == "safe"
+    assert cc.verify(problem_of(linearised(loop_of(cooling_loop.problem()))), COOLING_LINEARISED).verdict == "safe"
 
 
 def test_the_cooling_loop_matches_an_independent_enclosure_and_adversary():
     problem = cooling_loop.problem()
-    first_order, _ = NonlinearChecker(problem).measure(problem._loop.design.pack(COOLING_FIRST_ORDER), 40)
+    first_order, _ = NonlinearChecker(loop_of(problem)).measure(loop_of(problem).design.pack(COOLING_FIRST_ORDER), 40)
     certificate = cc.verify(problem, COOLING_FIRST_ORDER)
     assert (first_order, certificate.reached_cost) == pytest.approx((367.84, 349.83), abs=0.01)
     assert (certificate.verdict, certificate.returns_at) == ("safe", 40) and 349.83 < certificate.cost < 357
@@ -130,6 +131,6 @@ def test_a_tail_is_proved_close_to_where_the_tube_settles(limit, verdict):
 
 
 def test_a_drift_too_slow_to_see_is_not_taken_for_a_tail(monkeypatch):
-    monkeypatch.setattr("casccd.certify.nonlinear.trial._MOST_STEPS", 32)
+    monkeypatch.setattr("casccd.certify.nonlinear.proof._MOST_STEPS", 32)
     settings = {"horizon": 2, "invariance": "tail", "safe_set": cc.Box(-1, 1)}
     assert cc.verify(scalar(lambda x, v: x + 1e-11 * (1 + x**2), 0, 0.1, **settings)).verdict == "unknown"

@@ -8,6 +8,7 @@ import pytest
 import casccd as cc
 from casccd.certify.piecewise import checker, program
 from casccd.models import suspension
+from casccd.problem import loop_of
 from tests.support.switching import GAIN, START, A, B, cart, clipped_support, enumerated_support
 
 DIRECTIONS = np.array([[1.0, 0.0], [0.0, -1.0], [-0.6, 1.0]])
@@ -99,8 +100,8 @@ LOOPS = {
 def test_runs_stay_in_the_tube_and_nearly_fill_it(name):
     problem, random = cart(**LOOPS[name]), np.random.default_rng(0)
     bounds = cc.reach(problem).support(DIRECTIONS)
-    noise, highest = problem._loop.noise_set, np.full(bounds.shape, -np.inf)
-    replay = checker.PiecewiseChecker(problem)
+    noise, highest = loop_of(problem).noise_set, np.full(bounds.shape, -np.inf)
+    replay = checker.PiecewiseChecker(loop_of(problem))
     instance = replay.instance(np.zeros(0))
     for _ in range(100):
         x0 = problem.operating_region.support_point(random.normal(size=2))

@@ -10,12 +10,13 @@ from casccd.certify.piecewise.checker import PiecewiseChecker
 from casccd.certify.piecewise.encoding import Hull, boxed, encode
 from casccd.certify.piecewise.program import Program, widened
 from casccd.models import point_mass_mpc
+from casccd.problem import loop_of
 from tests.support.switching import A, B, cart, planned_input
 
 
 @pytest.mark.parametrize("rho", [0.01, 0.22])
 def test_the_encoded_law_agrees_with_a_qp_solver(rho):
-    law = PiecewiseChecker(point_mass_mpc.problem()).system(np.array([1.112, rho])).laws[0][0]
+    law = PiecewiseChecker(loop_of(point_mass_mpc.problem())).system(np.array([1.112, rho])).laws[0][0]
     radius, program = np.array([1.25, 1.0]), Program()
     hull = Hull(np.zeros(2), radius, np.zeros((0, 2)), np.zeros(0))
     x = boxed(program, -radius, radius)

@@ -3,9 +3,10 @@ import dataclasses
 import numpy as np
 import pytest
 
-from casccd.modeling.worst_case import WorstCase
 from casccd.models import mass_chain, suspension
-from casccd.optimize.plain_tube import PlainTube
+from casccd.optimize.baseline.plain_tube import PlainTube
+from casccd.problem import loop_of
+from casccd.runs.cases import WorstCase
 from casccd.symbolic.linear.tube import graph_tube, linear_tube, plan_tube
 from casccd.symbolic.linear.zonotope_tube import ZonotopeTube
 from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, differences, oscillator, setting_and_design
@@ -15,7 +16,7 @@ EVERY = ZONOTOPIC | ROUND_OR_CUT
 
 def built(problem, seed=0):
     setting, design = setting_and_design(problem, seed)
-    return setting, linear_tube(problem, setting.scales, problem.horizon), design
+    return setting, linear_tube(loop_of(problem), setting.scales, problem.horizon), design
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -59,7 +60,7 @@ def test_hessian_is_the_true_one_when_the_duals_have_caught_up(name):
 
 def both_hessians(problem):
     setting, design = setting_and_design(problem)
-    plan, flow = plan_tube(problem, setting.scales, problem.horizon)
+    plan, flow = plan_tube(loop_of(problem), setting.scales, problem.horizon)
     by_hand, by_casadi = ZonotopeTube(plan, flow, 0.0), graph_tube(plan, flow, [np.zeros(0)])
     rng, (y, epsilon) = np.random.default_rng(3), by_hand.kinks(design, 1e-3)
     w = rng.uniform(-1, 1, len(y))
@@ -93,7 +94,7 @@ def test_large_hessian_in_single_precision_matches_casadis_in_the_gains():
 def test_shared_directions_are_followed_once():
     """Four states and the force serve 12 faces and two cost rows. Only the acceleration row is one more."""
     problem = suspension.problem()
-    plan, _ = plan_tube(problem, setting_and_design(problem)[0].scales, 20)
+    plan, _ = plan_tube(loop_of(problem), setting_and_design(problem)[0].scales, 20)
     assert plan.directions.matrix.shape[0] == 6
 
 
@@ -112,7 +113,7 @@ def test_union_over_parameter_values_matches_the_checkers():
         setting_and_design(problem),
         [WorstCase(np.array([mass])) for mass in (290.0, 300.0, 360.0)],
     )
-    tube = linear_tube(problem, setting.scales, 20, cases)
+    tube = linear_tube(loop_of(problem), setting.scales, 20, cases)
     cost, rows = tube.values(design, 0.0)
     expected_cost, table = setting.checker.measure(design, 20, cases)
     assert cost + setting.terms.values(design)[0] == pytest.approx(expected_cost, rel=1e-10)
@@ -123,6 +124,9 @@ def test_union_over_parameter_values_matches_the_checkers():
 def test_the_baselines_tube_matches_the_checkers(name):
     problem = oscillator(**ZONOTOPIC[name])
     setting, design = setting_and_design(problem)
-    (cost, table), expected = PlainTube(problem, setting.scales)(design, 11), setting.checker.measure(design, 11)
+    (cost, table), expected = (
+        PlainTube(loop_of(problem), setting.scales)(design, 11),
+        setting.checker.measure(design, 11),
+    )
     assert cost == pytest.approx(expected[0], rel=1e-11)
     assert table == pytest.approx(expected[1], rel=1e-10, abs=1e-12)

@@ -6,7 +6,8 @@ import casccd as cc
 from casccd.certify.nonlinear.adversary import Adversary
 from casccd.certify.nonlinear.columns import table_cost, watched_columns
 from casccd.models import cooling_loop
-from casccd.optimize.setting import Setting
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
+from casccd.problem import loop_of
 from casccd.symbolic.integrator import plant_step
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.nonlinear.trajectories import Sweeps, Trajectories
@@ -15,8 +16,8 @@ from tests.support.nonlinear import COOLING_FIRST_ORDER, FUNCTIONS, cube_points,
 
 
 def planned(problem, design):
-    setting = Setting(problem)
-    return setting, Plan(problem, setting.scales, problem.horizon, design)
+    setting = ScaledLoop(loop_of(problem))
+    return setting, Plan(loop_of(problem), setting.scales, problem.horizon, design)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -53,7 +54,7 @@ def test_the_graph_encloses_each_operation_less_any_slope(name):
 
 def test_the_graph_gives_the_known_first_order_cost():
     problem = cooling_loop.problem()
-    design = problem._loop.design.pack(COOLING_FIRST_ORDER)
+    design = loop_of(problem).design.pack(COOLING_FIRST_ORDER)
     cost, _ = zonotope_tube(planned(problem, design)[1], design).values(design, 1e-7)
     assert cost + 2 * design[0] + 0.1 * design[1] == pytest.approx(367.84, abs=0.2)
 
@@ -63,7 +64,7 @@ def test_the_graph_gives_the_known_first_order_cost():
 )
 def test_the_graph_holds_the_worst_runs_which_give_the_cost_of_their_hull(changes):
     problem, design = pendulum(designed=True, **changes), np.array([-1.0, -1.5])
-    (setting, plan), loop = planned(problem, design), problem._loop
+    (setting, plan), loop = planned(problem, design), loop_of(problem)
     columns, sweeps = watched_columns(loop), Sweeps(plan)
     adversary = Adversary(setting.checker.runs, setting.checker.instance(design), columns, plan.steps, plan.parts)
     cases = [adversary.climb(column, step) for column in range(len(columns)) for step in range(plan.steps + 1)]
@@ -104,6 +105,6 @@ def test_the_derivatives_of_the_runs_match_differences():
 
 
 def test_the_plain_step_follows_a_closed_form():
-    loop = scalar(lambda x, v: -(x**2), 1, 1, discrete=False, dt=1.0)._loop
+    loop = loop_of(scalar(lambda x, v: -(x**2), 1, 1, discrete=False, dt=1.0))
     assert float(plant_step(loop)(1, [], [], [])) == pytest.approx(0.5, abs=1e-4)
     assert float(plant_step(loop, parts=2, substeps=50)(1, [], [], [])) == pytest.approx(2 / 3, abs=1e-9)

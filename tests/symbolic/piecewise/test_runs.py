@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from casccd.models import point_mass_mpc, suspension_bump_stop, suspension_saturated
-from casccd.optimize.setting import Setting
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
+from casccd.problem import loop_of
 from casccd.symbolic.piecewise.tube import Scenarios, ScenarioTube
 
 DESIGNS = {
@@ -17,9 +18,9 @@ DESIGNS = {
 @pytest.mark.parametrize("model", DESIGNS, ids=lambda model: model.__name__.split(".")[-1])
 def test_the_tube_of_some_runs_has_their_values_and_slopes(model):
     problem, design = model.problem(), np.array(DESIGNS[model], dtype=float)
-    setting, steps = Setting(problem), problem.horizon
+    setting, steps = ScaledLoop(loop_of(problem)), problem.horizon
     cases = setting.checker.worst_cases(design, [])
-    tube = ScenarioTube(Scenarios(problem, setting.scales), steps, cases, design)
+    tube = ScenarioTube(Scenarios(loop_of(problem), setting.scales), steps, cases, design)
     move = 1e-7 * design * np.random.default_rng(0).normal(size=len(design))
     changes = []
     for point in (design, design + move):

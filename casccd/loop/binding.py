@@ -1,0 +1,58 @@
+"""Which face holds at which step."""
+
+import numpy as np
+
+from casccd.arrays import Mask, is_symbolic
+from casccd.loop.closed_loop import Loop
+from casccd.loop.evaluator import Evaluator
+from casccd.modeling.symbols import typical_values
+
+
+def rests_on_tail(loop: Loop) -> bool:
+    """Whether a proof for all time needs a bound on the tail: none is to return, or a return would not restart it."""
+    return loop.invariance == "tail" or (loop.invariance == "return" and loop.remembers)
+
+
+def binding_limits(loop: Loop, steps: int) -> Mask:
+    """The limits of a run of `steps` steps, as a (steps + 1) × faces table.
+
+    A run that goes on leaves the outputs at its last step to the next run. One that ends there must hold them too.
+    """
+    faces = loop.faces
+    ends = loop.invariance == "none"
+    table = faces.binding(steps, onward=not ends)
+    if ends and not loop.between_samples:
+        table[steps] |= faces.on_output & ~faces.returning
+    return table
+
+
+def binding_rows(loop: Loop, steps: int) -> Mask:
+    """What a search must meet: the limits up to `steps`, and the return at the horizon where that is asked."""
+    table = binding_limits(loop, steps)
+    if loop.invariance == "return":
+        table[loop.horizon] |= loop.faces.returning
+    return table
+
+
+def settled_faces(loop: Loop) -> Mask:
+    """The limits that R(0) was shown to meet when the problem was made, whatever the design."""
+    faces = loop.faces
+    fixed = [not is_symbolic(faces.bounds) or faces.bounds[i].is_constant() for i in range(len(faces))]
+    return faces.on_state & ~faces.returning & np.array(fixed, dtype=bool) & (not loop.region._is_symbolic)
+
+
+def enforced_faces(loop: Loop) -> Mask:
+    """The faces that the controller's own limits keep, at the ends of the variables' ranges and in between.
+
+    A saturated run lies on such a face, so a row for it, with its margin, would forbid saturation.
+    """
+    law, faces, first, inputs = loop.law, loop.faces, loop.x.shape[0], loop.u.shape[0]
+    limits = (law.predictive.lower, law.predictive.upper) if law.predictive else law.clip
+    if limits is None:
+        return np.zeros(len(faces), dtype=bool)
+    H, numbers = faces.H[:, first : first + inputs], Evaluator(loop.design.symbols, [*limits, faces.bounds], range(3))
+    kept = np.count_nonzero(H, axis=1) == np.count_nonzero(faces.H, axis=1)
+    for design in (loop.design.lower, loop.design.upper, *(typical_values(loop.design, seed) for seed in range(4))):
+        lower, upper, bounds = numbers(design)
+        kept &= (H * np.where(H == 0, 0.0, np.where(H > 0, upper, lower))).sum(axis=1) <= bounds
+    return kept

@@ -1,0 +1,116 @@
+"""The closed loop: plant, controller, delay line and limits as one system of expressions.
+
+    z = (x, memory)     the plant's state, then the controller's memory, the delay line and the last input
+    w = (v, noise)      what nature picks at each step
+    u = clip(command)   what the controller gives at this step; the plant receives `applied`
+    s = (x, u, y, rate) the signals that limits and costs are linear in
+
+Every expression may also hold `constants` = (design, uncertain parameters, LQR gain).
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from casccd.arrays import Matrix, simplest, symbolic
+from casccd.loop.constraints import Constraints
+from casccd.loop.cost import CostRows
+from casccd.loop.faces import Faces
+from casccd.loop.kind import Kind
+from casccd.modeling.controllers import Law
+from casccd.modeling.parameters import Variables
+from casccd.modeling.plants import AnyPlant
+from casccd.modeling.specification import Specification, horizons_of
+from casccd.sets import ConvexSet
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    specification: Specification
+    kind: Kind
+    horizon: int
+    plant: AnyPlant
+    law: Law
+    dt: float
+    design: Variables
+    uncertain: Variables
+    x: ca.SX
+    memory: ca.SX
+    v: ca.SX
+    u: ca.SX
+    command: ca.SX | None
+    """In (z, w), before any clip. None where u comes from an optimisation."""
+    applied: ca.SX
+    """In (z, u)."""
+    update: ca.SX
+    """The next memory, in (z, w, u)."""
+    memory_start: Matrix
+    remembers: bool
+    """Whether the memory acts on the plant. If so, a return of x to R(0) does not restart the loop."""
+    signals: ca.SX
+    """In (z, w, u)."""
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    region: ConvexSet
+    disturbance_set: ConvexSet
+    faces: Faces
+    constraints: Constraints
+    cost: CostRows
+
+    @property
+    def invariance(self) -> str:
+        return self.specification.invariance
+
+    @property
+    def between_samples(self) -> bool:
+        return self.specification.between_samples
+
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        """Those that the problem allows, in the order to try them."""
+        return horizons_of(self.specification)
+
+    def at_horizon(self, horizon: int) -> "Loop":
+        return self if horizon == self.horizon else dataclasses.replace(self, horizon=horizon)
+
+    @cached_property
+    def z(self) -> ca.SX:
+        return ca.vertcat(self.x, self.memory)
+
+    @cached_property
+    def w(self) -> ca.SX:
+        return ca.vertcat(self.v, self.law.sensors.noise)
+
+    @property
+    def noise_set(self) -> ConvexSet:
+        return self.law.sensors.noise_set
+
+    @cached_property
+    def constants(self) -> ca.SX:
+        gain = ca.vec(self.law.riccati.gain) if self.law.riccati else ca.SX(0, 1)
+        return ca.vertcat(self.design.symbols, self.uncertain.symbols, gain)
+
+    @cached_property
+    def clipped(self) -> ca.SX:
+        """u as an expression in (z, w)."""
+        assert self.command is not None
+        if self.law.clip is None:
+            return self.command
+        lower, upper = (ca.densify(symbolic(limit)) for limit in self.law.clip)
+        return ca.fmin(ca.fmax(self.command, lower), upper)
+
+    def closed(self, expression: ca.SX) -> ca.SX:
+        """The expression with the controller put in for u."""
+        return ca.substitute(expression, self.u, self.clipped)
+
+    def affine(self, expression: ca.SX, *, closed: bool = True) -> Matrix:
+        """M with expression = M (z, w, 1), for a linear loop; or M (z, w, u, 1) if it is not to be `closed`."""
+        expression = self.closed(expression) if closed else expression
+        arguments = ca.vertcat(self.z, self.w) if closed else ca.vertcat(self.z, self.w, self.u)
+        if expression.shape[0] == 0:
+            return np.zeros((0, arguments.shape[0] + 1))
+        both = ca.horzcat(ca.jacobian(expression, arguments), expression)
+        return simplest(ca.substitute(both, arguments, ca.SX.zeros(arguments.shape[0])))

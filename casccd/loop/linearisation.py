@@ -1,0 +1,87 @@
+"""A nonlinear problem's linear stand-in, about the centre of R(0)."""
+
+from typing import Any
+
+import casadi as ca
+
+from casccd.arrays import symbolic
+from casccd.loop.closed_loop import Loop
+from casccd.loop.closing import close_loop
+from casccd.modeling.controllers import Controller, NonlinearFeedback, OutputFeedback
+from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
+from casccd.modeling.specification import Specification, arguments_of
+from casccd.sets import Box, ConvexSet, Polytope
+
+
+def tangents(loop: Loop) -> dict[str, Any]:
+    """The tangents of the plant and of the control law, as arguments of a `Problem` with the same variables.
+
+    They are taken at the centres of R(0) and of the disturbances, and at the input that the controller gives there, so
+    they move with the design. What is left at that point stays in the plant's offset.
+    """
+    return {"plant": _plant(loop), "controller": _controller(loop)}
+
+
+def linearised(loop: Loop) -> Loop:
+    """The same loop on its `tangents`."""
+    arguments = arguments_of(loop.specification) | tangents(loop)
+    return close_loop(Specification(**arguments)).at_horizon(loop.horizon)
+
+
+def is_linear(loop: Loop) -> bool:
+    """Whether a NonlinearPlant is linear after all, under a linear controller. Its linearisation is then itself."""
+    if not isinstance(loop.plant, NonlinearPlant) or isinstance(loop.specification.controller, NonlinearFeedback):
+        return False
+    return ca.is_linear(loop.plant.f(loop.x, loop.u, loop.v), ca.vertcat(loop.x, loop.u, loop.v))
+
+
+def centre(given: ConvexSet) -> ca.SX:
+    """A point in the middle of a bounded set, as an expression in the design."""
+    if isinstance(given, Box):
+        return ca.densify(symbolic(given.lower) + symbolic(given.upper)) / 2
+    return ca.densify(symbolic(given._vertices.mean(axis=0) if isinstance(given, Polytope) else given.center))  # type: ignore[attr-defined]
+
+
+def at_centre(loop: Loop, expression: ca.SX) -> ca.SX:
+    """An expression in (z, w), at the first step from the centre of every set and range."""
+    point = ca.vertcat(
+        centre(loop.region),
+        ca.densify(symbolic(loop.memory_start)),
+        centre(loop.disturbance_set),
+        centre(loop.noise_set),
+        ca.densify(symbolic(loop.uncertain.middle)),
+    )
+    return ca.substitute(expression, ca.vertcat(loop.z, loop.w, loop.uncertain.symbols), point)
+
+
+def _plant(loop: Loop) -> AnyPlant:
+    plant = loop.plant
+    if not isinstance(plant, NonlinearPlant):
+        return plant
+    arguments, point = ca.vertcat(loop.x, loop.u, loop.v), at_centre(loop, ca.vertcat(loop.x, loop.clipped, loop.v))
+    f = plant.f(loop.x, loop.u, loop.v)
+    if ca.is_linear(f, arguments):
+        point = ca.SX.zeros(point.shape)
+    slopes, value = (ca.substitute(part, arguments, point) for part in (ca.jacobian(f, arguments), f))
+    states, inputs = len(plant.states), len(plant.inputs)
+    return LinearPlant(
+        A=slopes[:, :states],
+        B=slopes[:, states : states + inputs] if inputs else None,
+        E=slopes[:, states + inputs :] if plant.disturbances else None,
+        offset=value - slopes @ point,
+        discrete=plant.discrete,
+        **{name: getattr(plant, name) for name in ("states", "inputs", "disturbances", "outputs", "units")},
+        **{name: getattr(plant, name) for name in ("C", "D", "F") if min(getattr(plant, name).shape)},
+    )
+
+
+def _controller(loop: Loop) -> Controller | None:
+    controller = loop.specification.controller
+    if not isinstance(controller, NonlinearFeedback):
+        return controller
+    law = loop.law
+    reading = at_centre(loop, law.sensors.reading)
+    K, rest = (
+        ca.substitute(part, law.measured, reading) for part in (ca.jacobian(law.command, law.measured), law.command)
+    )
+    return OutputFeedback(K, controller.measures, controller.noise, y_ref=reading, u_ref=rest)

@@ -1,0 +1,1 @@
+"""The rival that IPOPT is measured against: SQP with finite differences."""

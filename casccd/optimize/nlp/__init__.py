@@ -1,0 +1,1 @@
+"""The nonlinear program, and IPOPT's stages on it."""

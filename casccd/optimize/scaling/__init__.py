@@ -1,0 +1,1 @@
+"""The loop in units where every variable, limit and cost is near 1."""

@@ -1,0 +1,1 @@
+"""Where searches begin, one local search from each start, and where those run."""

@@ -1,0 +1,1 @@
+"""What casccd hands back, each with the tables and sentences that show it."""
