@@ -1,0 +1,113 @@
+"""Compares the checker's verdicts on random loops with an independent simulator and adversary.
+
+python scripts/benchmark_verdicts.py [--loops 5000] [--first SEED] [--workers N] [--kind KIND] [--stop-at-first]
+
+Each finding is printed with its seed, and any finding makes the exit status 1. `--first SEED --loops 1` prints that
+loop in full. The loops and the checks are those of tests/differential.
+"""
+
+import argparse
+import importlib
+import itertools
+import multiprocessing
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+# Imported by name, so that mypy does not follow into the tests, which have no annotations.
+combinations = importlib.import_module("tests.differential.combinations")
+trials = importlib.import_module("tests.differential.trial")
+
+COLUMNS = ("loops", "safe", "unsafe", "unknown", "refused", "false verdicts", "other findings", "raw exceptions")
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--loops", type=int, default=5000)
+    parser.add_argument("--first", type=int, default=0, metavar="SEED")
+    parser.add_argument("--workers", type=int, default=1, metavar="N")
+    parser.add_argument("--kind", choices=list(combinations.KINDS), help="skip the seeds of other kinds")
+    parser.add_argument("--stop-at-first", action="store_true", help="stop at the first loop with a finding")
+    options = parser.parse_args()
+    if options.loops < 1 or options.workers < 1 or options.first < 0:
+        parser.error("--loops and --workers must be at least 1, and --first at least 0.")
+    return options
+
+
+def timed_trial(seed: int) -> tuple[Any, float]:
+    start = time.process_time()
+    return trials.trial(seed), time.process_time() - start
+
+
+def one_thread() -> None:
+    threadpool_limits(1)
+
+
+def run(seeds: Iterable[int], workers: int) -> Iterator[tuple[Any, float]]:
+    if workers == 1:
+        one_thread()
+        yield from map(timed_trial, seeds)
+        return
+    with multiprocessing.get_context("spawn").Pool(workers, initializer=one_thread) as pool:
+        yield from pool.imap_unordered(timed_trial, seeds)
+
+
+def column_of(finding: str) -> str:
+    if finding.startswith("false"):
+        return "false verdicts"
+    return "raw exceptions" if finding.startswith("raw exception") else "other findings"
+
+
+def counts_of(outcome: Any, seconds: float) -> Counter[str]:
+    """What one loop adds to the table. It counts once in a column, however many findings it has."""
+    counts = Counter(["loops", outcome.verdict, *set(map(column_of, outcome.findings))])
+    counts["milliseconds"] = round(1000 * seconds)
+    if outcome.roomy:
+        counts.update(["roomy", f"roomy {outcome.verdict}"])
+    return counts
+
+
+def share(part: int, whole: int) -> str:
+    return f"{part / whole:.1%}" if whole else "none"
+
+
+def print_table(tallies: dict[str, Counter[str]]) -> None:
+    headings = ["kind", *COLUMNS, "unknown of all", "unknown with room", "seconds a loop"]
+    print("\n| " + " | ".join(headings) + " |")
+    print("|---" * len(headings) + "|")
+    for kind, counts in tallies.items():
+        if counts:
+            cells = [kind, *(str(counts[column]) for column in COLUMNS)]
+            cells.append(share(counts["unknown"], counts["loops"]))
+            cells.append(share(counts["roomy unknown"], counts["roomy"]))
+            cells.append(f"{counts['milliseconds'] / counts['loops'] / 1000:.2f}")
+            print("| " + " | ".join(cell.rjust(len(title)) for cell, title in zip(cells, headings, strict=True)) + " |")
+
+
+def main() -> int:
+    options = arguments()
+    seeds = (seed for seed in itertools.count(options.first) if options.kind in (None, combinations.kind_of_seed(seed)))
+    tallies: dict[str, Counter[str]] = {kind: Counter() for kind in (*combinations.KINDS, "all")}
+    failed = False
+    for outcome, seconds in run(itertools.islice(seeds, options.loops), options.workers):
+        if options.loops == 1:
+            print(outcome)
+        for finding in outcome.findings:
+            print(f"seed {outcome.loop.seed} ({outcome.loop.kind}, {outcome.verdict}) {finding}", flush=True)
+            failed = True
+        for row in (outcome.loop.kind, "all"):
+            tallies[row].update(counts_of(outcome, seconds))
+        if failed and options.stop_at_first:
+            break
+    print_table(tallies)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,71 @@
+"""Which features a loop may have, how often, and which of them combine. A new feature starts here."""
+
+import numpy as np
+
+# Shares of the loops. The kinds that are slow to check are drawn less often.
+KINDS = {"linear": 0.45, "uncertain": 0.23, "nonlinear": 0.16, "piecewise": 0.16}
+
+PLANTS = {"LinearPlant": 0.6, "NonlinearPlant": 0.25, "PiecewiseAffinePlant": 0.15}
+CONTROLLERS = {
+    "no controller": 0.13,
+    "StateFeedback": 0.14,
+    "OutputFeedback": 0.15,
+    "DynamicFeedback": 0.13,
+    "PID": 0.12,
+    "LQR": 0.1,
+    "NonlinearFeedback": 0.09,
+    "MPC": 0.14,
+}
+TIME = {"continuous": 0.55, "discrete": 0.45}
+INVARIANCES = {"none": 0.4, "return": 0.3, "tail": 0.3}
+
+# Each is drawn on its own, with this chance.
+OPTIONS = {
+    "Saturated": 0.3,
+    "uncertain": 0.35,
+    "between_samples": 0.45,
+    "input_delay": 0.25,
+    "noise": 0.65,
+    "outputs": 0.6,
+    "cost": 0.6,
+    "design variables": 0.3,
+    "bad units": 0.2,
+}
+
+PIECEWISE = {"Saturated", "PiecewiseAffinePlant", "MPC"}
+NONLINEAR = {"NonlinearPlant", "NonlinearFeedback"}
+
+# No loop has a feature from both sides of a pair.
+REFUSED = [
+    (PIECEWISE, NONLINEAR | {"uncertain", "between_samples"}),
+    ({"MPC", "LQR"}, {"PiecewiseAffinePlant", "NonlinearPlant"}),
+    ({"Saturated"}, {"MPC", "no controller"}),
+    ({"between_samples"}, {"discrete"}),
+    ({"noise"}, {"no controller", "StateFeedback", "LQR", "MPC"}),
+    ({"input_delay"}, {"no controller"}),
+]
+
+
+def pick(rng, shares):
+    return str(rng.choice(list(shares), p=list(shares.values())))
+
+
+def kind_of_seed(seed):
+    return pick(np.random.default_rng([seed, 0]), KINDS)
+
+
+def kind_of(features):
+    if features & NONLINEAR:
+        return "nonlinear"
+    if features & PIECEWISE:
+        return "piecewise"
+    return "uncertain" if "uncertain" in features else "linear"
+
+
+def draw_features(rng, kind):
+    while True:
+        features = {pick(rng, shares) for shares in (PLANTS, CONTROLLERS, TIME, INVARIANCES)}
+        features |= {option for option, chance in OPTIONS.items() if rng.random() < chance}
+        refused = any(features & one and features & other for one, other in REFUSED)
+        if kind_of(features) == kind and not refused:
+            return frozenset(features)
