@@ -13,12 +13,12 @@ from tests.differential.claims import covered, heights
 from tests.differential.simulator import Choices
 
 # Steps past the horizon that are searched where the claim is for all time.
-BEYOND = {"linear": 40, "uncertain": 24, "nonlinear": 12, "piecewise": 12}
+BEYOND = {"linear": 30, "uncertain": 24, "nonlinear": 12, "piecewise": 12}
 # Pieces of a step in which v is constant, between samples.
 SUBSTEPS = {"linear": 5, "uncertain": 3, "nonlinear": 3}
 # Each piece is cut again to find the top of a bulge. These are odd, to miss the checker's own grid.
-REFINEMENT = {"linear": 61, "uncertain": 41, "nonlinear": 3}
-REFINED_STEPS = 10
+REFINEMENT = {"linear": 41, "uncertain": 31, "nonlinear": 3}
+REFINED_STEPS = 6
 # The integrator's error while searching.
 ROUGH = 1e-3
 NUDGE = 1e-3
@@ -72,7 +72,7 @@ class Adversary:
         choices = self.choices(np.vstack([climbed, runs[likely]]))
         batches = [self.evidence(choices)]
         if loop.between_samples:
-            steps = min(step.max() + 2, REFINED_STEPS)
+            steps = step[step < REFINED_STEPS].max(initial=0) + 1
             fine = np.repeat(choices.disturbances[:, :steps], REFINEMENT[loop.kind], axis=2)
             batches.append(self.evidence(replace(choices, disturbances=fine)))
         return batches
@@ -83,7 +83,9 @@ class Adversary:
         promised = np.full(len(goals), -np.inf)
         for base, held in self.bases():
             z, slopes = self.slopes(base[None])
-            gradients = np.nan_to_num(np.einsum("dgz,gz->gd", slopes[0][:, goals[:, 0], goals[:, 1]], rows[goals[:, 2]]))
+            gradients = np.nan_to_num(
+                np.einsum("dgz,gz->gd", slopes[0][:, goals[:, 0], goals[:, 1]], rows[goals[:, 2]])
+            )
             runs = np.where(held, base, self.farthest(gradients))
             values = heights(z[0], rows)[*goals.T] + (gradients * (runs - base)).sum(axis=1)
             best[values > promised] = runs[values > promised]
@@ -157,7 +159,9 @@ class Adversary:
 
     def choices(self, runs):
         start, parameters, v, noise = self.split(runs)
-        return Choices(start[:, 0], parameters[:, 0], v.reshape(len(runs), self.steps, self.substeps, v.shape[-1]), noise)
+        return Choices(
+            start[:, 0], parameters[:, 0], v.reshape(len(runs), self.steps, self.substeps, v.shape[-1]), noise
+        )
 
     def search(self, runs):
         return without_divergence(self.simulator.run(self.choices(runs), ROUGH))

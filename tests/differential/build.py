@@ -55,14 +55,16 @@ class Builder:
     def lift(self, values):
         """The array, or now and then nested lists in which one entry is a design variable."""
         values = np.asarray(values, dtype=float)
-        usable = np.flatnonzero(np.abs(values) < FAR / 1e6)
+        # A variable in place of a zero of D would close an algebraic loop.
+        usable = np.flatnonzero((values != 0) & (np.abs(values) < FAR / 1e6))
         if "design variables" not in self.loop.features or not len(usable) or self.rng.random() < 0.6:
             return values.tolist()
         index = self.rng.choice(usable)
         name, value = f"d{len(self.design)}", float(values.flat[index])
         self.design[name] = value
+        reach = abs(value) * self.rng.choice([0, 0.5])
         entries = values.astype(object)
-        entries.flat[index : index + 1] = boxed(self.parameters.design(name, value - abs(value), value + abs(value)))
+        entries.flat[index : index + 1] = boxed(self.parameters.design(name, value - reach, value + reach))
         return entries.tolist()
 
     def shape(self, shape, units):
@@ -110,7 +112,9 @@ class Builder:
 
     def linear(self, entries, **outputs):
         offset = [row[-1] for row in entries]
-        return cc.LinearPlant(**self.blocks("ABE", entries), offset=offset, discrete=self.loop.plant.discrete, **outputs)
+        return cc.LinearPlant(
+            **self.blocks("ABE", entries), offset=offset, discrete=self.loop.plant.discrete, **outputs
+        )
 
     def dynamics(self, entries):
         def f(x, u, v):

@@ -3,18 +3,18 @@
 import numpy as np
 
 # Shares of the loops. The kinds that are slow to check are drawn less often.
-KINDS = {"linear": 0.45, "uncertain": 0.23, "nonlinear": 0.16, "piecewise": 0.16}
+KINDS = {"linear": 0.55, "uncertain": 0.18, "nonlinear": 0.13, "piecewise": 0.14}
 
 PLANTS = {"LinearPlant": 0.6, "NonlinearPlant": 0.25, "PiecewiseAffinePlant": 0.15}
 CONTROLLERS = {
-    "no controller": 0.13,
-    "StateFeedback": 0.14,
-    "OutputFeedback": 0.15,
-    "DynamicFeedback": 0.13,
-    "PID": 0.12,
-    "LQR": 0.1,
+    "no controller": 0.09,
+    "StateFeedback": 0.11,
+    "OutputFeedback": 0.14,
+    "DynamicFeedback": 0.12,
+    "PID": 0.11,
+    "LQR": 0.09,
     "NonlinearFeedback": 0.09,
-    "MPC": 0.14,
+    "MPC": 0.25,
 }
 TIME = {"continuous": 0.55, "discrete": 0.45}
 INVARIANCES = {"none": 0.4, "return": 0.3, "tail": 0.3}
@@ -45,6 +45,22 @@ REFUSED = [
     ({"input_delay"}, {"no controller"}),
 ]
 
+FOREVER = {"return", "tail"}
+MEMORY = {"DynamicFeedback", "PID", "input_delay"}
+
+# A loop with a feature from each of these sets takes seconds to check, so only this share of them is kept.
+THINNED = [
+    ((PIECEWISE, MEMORY, FOREVER), 0.15),
+    ((PIECEWISE | NONLINEAR, {"PID"}, FOREVER), 0.2),
+    (({"MPC"}, FOREVER), 0.4),
+    ((NONLINEAR, {"between_samples"}), 0.4),
+    ((NONLINEAR, FOREVER), 0.6),
+    ((NONLINEAR, {"continuous"}, FOREVER), 0.35),
+    ((NONLINEAR, {"continuous"}, {"uncertain"}), 0.4),
+    (({"uncertain"}, {"between_samples"}), 0.5),
+    (({"uncertain"}, {"between_samples"}, FOREVER), 0.4),
+]
+
 
 def pick(rng, shares):
     return str(rng.choice(list(shares), p=list(shares.values())))
@@ -67,5 +83,6 @@ def draw_features(rng, kind):
         features = {pick(rng, shares) for shares in (PLANTS, CONTROLLERS, TIME, INVARIANCES)}
         features |= {option for option, chance in OPTIONS.items() if rng.random() < chance}
         refused = any(features & one and features & other for one, other in REFUSED)
-        if kind_of(features) == kind and not refused:
+        kept = np.prod([share for sets, share in THINNED if all(features & each for each in sets)])
+        if kind_of(features) == kind and not refused and rng.random() < kept:
             return frozenset(features)

@@ -10,6 +10,7 @@ from tests.differential.shapes import Shape, absent, both_ways, draw_shape
 
 STARTS = {"Box": 0.5, "Zonotope": 0.25, "Polytope": 0.25}
 DISTURBANCES = {"Box": 0.35, "Zonotope": 0.2, "Polytope": 0.25, "Ellipsoid": 0.2}
+LONGEST = {"linear": 8, "uncertain": 6, "nonlinear": 4, "piecewise": 5}  # Horizons.
 FORMS = {"dict": 0.5, "Box": 0.2, "Polytope": 0.3}
 
 
@@ -21,9 +22,10 @@ def draw(seed):
     depleting = features >= {"NonlinearPlant", "continuous", "none"} and rng.random() < 0.1
     sizes = draw_sizes(rng, kind, features, depleting)
     dt = float(rng.choice([1, 0.5, 0.1, 0.003, 20]))
-    parameters = draw_parameters(rng) if "uncertain" in features else absent(0)
+    parameters = draw_parameters(rng, features) if "uncertain" in features else absent(0)
     # A small R(0) puts the worst run late, and a large one early.
-    start = draw_shape(rng, pick(rng, STARTS), sizes.states, rng.choice([1, 0.5, 0.1], p=[0.5, 0.25, 0.25]))
+    radius = rng.choice([1, 0.5, 0.1, 0.02], p=[0.3, 0.15, 0.25, 0.3] if invariance == "none" else [0.5, 0.2, 0.2, 0.1])
+    start = draw_shape(rng, pick(rng, STARTS), sizes.states, radius)
     if depleting:
         plant = depleting_plant(sizes, dt, parameters.dim)
         start = Shape("Box", np.array([0.75]), np.array([[0.25]]))
@@ -39,7 +41,7 @@ def draw(seed):
         plant=plant,
         controller=controller,
         dt=dt,
-        horizon=int(rng.integers(2, 9 if kind in ("linear", "uncertain") else 6)),
+        horizon=int(rng.integers(2, LONGEST[kind] + 1)),
         delay=int(rng.integers(1, 3)) if "input_delay" in features else 0,
         invariance=invariance,
         between_samples="between_samples" in features,
@@ -56,6 +58,8 @@ def draw(seed):
 
 def draw_sizes(rng, kind, features, depleting):
     shares = [0.2, 0.5, 0.3] if kind == "linear" else [0.4, 0.5, 0.1]
+    if kind == "nonlinear" and "between_samples" in features:
+        shares = [0.7, 0.3, 0]
     states = 1 if depleting else int(rng.choice([1, 2, 3], p=shares))
     inputs = int(rng.integers(2)) if "no controller" in features else int(rng.choice([1, 2], p=[0.7, 0.3]))
     return Sizes(
@@ -66,8 +70,8 @@ def draw_sizes(rng, kind, features, depleting):
     )
 
 
-def draw_parameters(rng):
-    count = rng.choice([1, 2], p=[0.7, 0.3])
+def draw_parameters(rng, features):
+    count = 2 if rng.random() < (0.05 if "between_samples" in features else 0.25) else 1
     radii = rng.uniform(0.3, 1, count) * (rng.random(count) < 0.95)
     return Shape("Box", rng.uniform(-1, 2, count), np.diag(radii))
 
@@ -92,7 +96,7 @@ def draw_limits(rng, sizes):
     limits = []
     for group, signals in groups.items():
         form = pick(rng, FORMS)
-        if group == "safe_set" and sizes.outputs and rng.random() < 0.7:
+        if group == "safe_set" and sizes.outputs and rng.random() < 0.85:
             form, signals = "dict", np.r_[signals, sizes.y]
         limits += [Limit(group, form, row) for row in draw_rows(rng, sizes, form, signals)]
     return tuple(limits)
@@ -104,7 +108,7 @@ def draw_rows(rng, sizes, form, signals):
         weights = 10.0 ** rng.choice([0, -12, 6], size=(count, 1), p=[0.8, 0.1, 0.1])
         return sizes.rows(signals, weights * rng.normal(size=(count, len(signals))))
     sides = both_ways(sizes.rows(signals))
-    return rng.permutation(sides)[: rng.integers(1, len(sides) + 1)]
+    return sides if rng.random() < 0.5 else rng.permutation(sides)[: rng.integers(1, len(sides) + 1)]
 
 
 def draw_cost(rng, sizes):

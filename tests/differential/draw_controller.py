@@ -71,7 +71,7 @@ def draw_weight(rng, dim):
 
 def draw_mpc(rng, states, inputs):
     """A tiny R with a long horizon makes the QP nearly degenerate."""
-    degenerate = rng.random() < 0.3
+    degenerate = rng.random() < 0.45
     Q = draw_weight(rng, states)
     return {
         "Q": Q,
@@ -84,8 +84,8 @@ def draw_mpc(rng, states, inputs):
 def draw_clip(rng, inputs):
     """Limits that mostly act. One input may be one-sided, unlimited on a side, or pinned."""
     lower = -rng.uniform(0.03, 0.3, inputs)
-    upper = rng.uniform(0.03, 0.3, inputs)
-    lower[0] = rng.choice([lower[0], 0, -np.inf, upper[0]], p=[0.6, 0.25, 0.1, 0.05])
+    upper = rng.uniform(0.03, 0.3, inputs) * rng.choice([1, 4], p=[0.7, 0.3])
+    lower[0] = rng.choice([lower[0], 0, -np.inf, upper[0]], p=[0.5, 0.35, 0.1, 0.05])
     if rng.random() < 0.08:
         upper[-1] = np.inf
     return lower, upper

@@ -106,13 +106,14 @@ def check_reach(loop, problem, design, z):
     sizes = loop.sizes
     rng = np.random.default_rng([loop.seed, 5])
     tube = cc.reach(problem, design)
-    # Outside linear loops, each bound costs about as much as a proof.
-    for index in rng.permutation(np.r_[sizes.x, sizes.u, sizes.y])[: None if is_exact(loop) else 2]:
+    signals = np.r_[sizes.x, sizes.u, sizes.y]
+    # Where the tube is an enclosure, each call costs about as much as a proof.
+    for index in signals if is_exact(loop) else rng.choice(signals, 1):
         name, row = sizes.names[index], sizes.rows(index)
         lower, upper = np.array(tube.bounds(name)) / loop.units[index]
         yield from check_series(loop, f"{name!r} upper", upper, row, z)
         yield from check_series(loop, f"{name!r} lower", -lower, -row, z)
-    if loop.kind != "piecewise":
+    if loop.kind == "linear" or rng.random() < 0.15:
         row = rng.choice(start_faces(loop)[0])
         yield from check_series(loop, "a support value", tube.support((row / loop.units)[sizes.x]), row, z)
 

@@ -23,9 +23,10 @@ def place_limits(loop, batches):
     rng = np.random.default_rng([loop.seed, 3])
     forever = loop.invariance != "none"
     peaks = [worst(loop, batches, limit.row, forever) for limit in loop.limits]
-    bounds = [roomy_bound(rng, loop, limit, peak) for limit, peak in zip(loop.limits, peaks, strict=True)]
+    room = rng.choice([0.05, 0.3, 1], p=[0.2, 0.4, 0.4])
+    bounds = [roomy_bound(rng, loop, limit, peak, room) for limit, peak in zip(loop.limits, peaks, strict=True)]
     broken = None
-    index = choose_victim(rng, loop, peaks) if rng.random() < 0.6 else None
+    index = choose_victim(rng, loop, peaks) if rng.random() < 0.5 else None
     if index is not None:
         share = 10 ** rng.uniform(-6, -2)
         bounds[index] = peaks[index].value - share * peaks[index].scale
@@ -39,7 +40,7 @@ def place_limits(loop, batches):
     return replace(loop, limits=tuple(limits)), broken
 
 
-def roomy_bound(rng, loop, limit, peak):
+def roomy_bound(rng, loop, limit, peak, room):
     controller = loop.controller
     if rng.random() < 0.04 or not np.isfinite(peak.value):
         return FAR
@@ -49,7 +50,7 @@ def roomy_bound(rng, loop, limit, peak):
         # The manual says that a limit which equals the clip is met exactly.
         if np.isfinite(clip) and rng.random() < 0.5:
             return clip
-    return peak.value + rng.choice([0.05, 0.3, 1]) * peak.scale
+    return peak.value + room * rng.uniform(1, 2) * peak.scale
 
 
 def choose_victim(rng, loop, peaks):

@@ -104,9 +104,9 @@ def draw_polytope(rng, center, axes, radii):
     H = H @ axes.T
     vertices = center + vertices @ axes.T
     f = (vertices @ H.T).max(axis=0)
-    if rng.random() < 0.2:
+    if rng.random() < 0.3:
         H = np.vstack([H, both_ways(np.eye(dim))])
-        f = np.r_[f, np.full(2 * dim, rng.choice([1e3, 1e9, FAR]))]
+        f = np.r_[f, np.full(2 * dim, rng.choice([1e3, 1e9, FAR], p=[0.2, 0.3, 0.5]))]
     if rng.random() < 0.15:
         H = np.vstack([H, H[0]])
         f = np.r_[f, f[0]]

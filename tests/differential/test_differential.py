@@ -14,8 +14,6 @@ SEEDS = range(100)
 CALLERS = {"build", "judge", "replay", "trial", "test_differential"}
 
 
-
-
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):

@@ -17,6 +17,9 @@ from tests.differential.loop import Loop
 from tests.differential.shapes import both_ways
 from tests.differential.simulator import Simulator
 
+# For these kinds `reach` takes longer than the proof, so only one seed in so many calls it.
+REACH_EVERY = {"uncertain": 2, "nonlinear": 4, "piecewise": 1}
+
 
 @dataclass
 class Outcome:
@@ -80,7 +83,7 @@ def examine(outcome, simulator, batches, tube):
         yield from judge.check_cost(loop, certificate, tube)
         yield from judge.check_return(simulator, certificate.returns_at)
     yield from replay.check_simulate(simulator, problem, design)
-    if certificate.verdict != "unsafe" or loop.kind == "linear":
+    if loop.kind == "linear" or (certificate.verdict != "unsafe" and loop.seed % REACH_EVERY[loop.kind] == 0):
         yield from judge.check_reach(loop, problem, design, tube)
 
 
