@@ -17,6 +17,9 @@ class Peak:
     between: bool
     scale: float
 
+    def __str__(self):
+        return f"a run reaches {self.value:.9g} {'within' if self.between else 'at'} step {self.step}"
+
     def passes(self, bound):
         return self.value > bound + TOLERANCE * self.scale
 

@@ -36,7 +36,7 @@ def exact_size(half, center):
 def least_size(half, center):
     """A floor for the size of any box around this one, which can be smaller than its own size.
 
-    For a ≥ |b| with ‖a‖ ≤ 1, a · half + b · centre is at most the size and grows with the box. Two such pairs are tried.
+    For a ≥ |b| with ‖a‖ ≤ 1, a · half + b · centre is at most the size and grows with the box. Two are tried.
     """
     a = half / max(np.linalg.norm(half), 1e-300)
     b = np.minimum(a, np.abs(center) / max(np.linalg.norm(center), 1e-300))

@@ -1,5 +1,7 @@
 """Random plants. Each is drawn for one step, so the sample time changes the numbers and not the behaviour."""
 
+import itertools
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -15,10 +17,7 @@ def draw_plant(rng, features, sizes, dt, parameters):
     per_step = 1 if discrete else 1 / dt
     matrix = per_step * draw_matrix(rng, features, sizes)
     outputs = draw_outputs(rng, sizes)
-    if "PiecewiseAffinePlant" in features:
-        modes = draw_modes(rng, matrix, per_step)
-    else:
-        modes = (everywhere(matrix),)
+    modes = draw_modes(rng, matrix, per_step) if "PiecewiseAffinePlant" in features else (everywhere(matrix),)
     variations = [draw_variation(rng, matrix, outputs, per_step, parameters) for _ in range(parameters.dim)]
     count = rng.integers(1, 3) if "NonlinearPlant" in features else 0
     terms = [draw_term(rng, sizes, per_step, parameters.dim) for _ in range(count)]
@@ -73,7 +72,7 @@ def draw_modes(rng, matrix, per_step):
     cuts = [-np.inf, *np.sort(rng.uniform(-0.6, 0.6, rng.integers(1, 3))), np.inf]
     jumps = rng.random() < 0.4
     modes = []
-    for lower, upper in zip(cuts, cuts[1:], strict=False):
+    for lower, upper in itertools.pairwise(cuts):
         if modes:
             kink = np.zeros(matrix.shape[1])
             kink[:n] = normal

@@ -36,7 +36,7 @@ def check_safe(loop, certificate, batches):
     for index, limit in enumerate(loop.limits):
         found = worst(loop, batches, limit.row, forever)
         if found.passes(limit.bound):
-            yield f"false safe: limit {index} is {limit.bound:.9g}, and a run reaches {found.value:.9g} at step {found.step}"
+            yield f"false safe: limit {index} is {limit.bound:.9g}, and {found}"
     if forever and certificate.proof not in ("return", "tail"):
         yield f"proof: it is {certificate.proof!r} where all time was asked for"
     if loop.between_samples and certificate.covers != "all instants":
@@ -67,7 +67,7 @@ def check_return_margins(loop, certificate, z):
 
 
 def describe(margin, value, found):
-    return f"{margin.name!r} {margin.side} is bounded by {value:.9g}, and a run reaches {found.value:.9g} at step {found.step}"
+    return f"{margin.name!r} {margin.side} is bounded by {value:.9g}, and {found}"
 
 
 def check_reached(certificate):
@@ -76,7 +76,7 @@ def check_reached(certificate):
             continue
         allowance = 1e-6 * (abs(margin.value) + min(abs(margin.bound), 1e3 * abs(margin.value))) + 1e-12
         if side(margin) * (margin.reached - margin.value) > allowance:
-            yield f"reached: {margin.name!r} {margin.side} reached {margin.reached:.9g}, past its bound {margin.value:.9g}"
+            yield f"reached: {margin.reached:.9g} is past the {margin.side} bound {margin.value:.9g} on {margin.name!r}"
     if certificate.reached_cost is not None and certificate.reached_cost > certificate.cost * (1 + 1e-6):
         yield f"reached cost: {certificate.reached_cost:.9g} is above the cost {certificate.cost:.9g}"
 

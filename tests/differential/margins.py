@@ -19,6 +19,8 @@ def match(loop, margin, rows, bounds):
     for term in TERM.finditer(margin.name):
         weight = float((term["weight"] or "1").replace(",", ""))
         named[loop.sizes.names.index(term["name"])] = -weight if term["sign"] in ("-", "−") else weight
+    if not named.any():
+        return None
     named *= side(margin) * loop.units
     factors = np.linalg.norm(named) / np.linalg.norm(rows, axis=1)
     turned = np.linalg.norm(rows * factors[:, None] - named, axis=1) / np.linalg.norm(named)
