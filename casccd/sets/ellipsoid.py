@@ -9,9 +9,12 @@ import numpy as np
 from casccd.arrays import Array, Mask, Matrix, MatrixLike, as_matrix, as_vector, is_symbolic
 from casccd.errors import ModelError
 from casccd.sets.base import MEMBERSHIP_TOLERANCE, ConvexSet
+from casccd.sets.exact import exact_product
 
 # Asymmetry and negative eigenvalues below this, relative to the diagonal, are rounding.
 _ROUNDING = 1e-12
+# An eigenvalue below this share of the largest has lost too many digits to it.
+_THIN = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,8 @@ class Ellipsoid(ConvexSet):
     shape: MatrixLike
 
     def __post_init__(self) -> None:
-        center, shape = as_vector(self.center, "The Ellipsoid's center"), as_matrix(self.shape, "The Ellipsoid's shape")
+        center = as_vector(self.center, "The Ellipsoid's center")
+        shape = as_matrix(self.shape, "The Ellipsoid's shape")
         size = center.shape[0]
         if shape.shape != (size, size):
             raise ModelError(
@@ -31,7 +35,8 @@ class Ellipsoid(ConvexSet):
         self._store(center=center, shape=shape)
         if not is_symbolic(shape):
             unit = shape / np.outer(self._scale, self._scale)
-            skew, negative = np.abs(unit - unit.T) > _ROUNDING, np.linalg.eigvalsh(unit) < -_ROUNDING
+            skew = np.abs(unit - unit.T) > _ROUNDING
+            negative = np.linalg.eigvalsh(unit) < -_ROUNDING
             if skew.any() or negative.any() or shape[np.diag(shape) == 0].any():
                 raise ModelError("The Ellipsoid's shape must be symmetric and positive semidefinite.")
 
@@ -49,8 +54,25 @@ class Ellipsoid(ConvexSet):
         """L with L Lᵀ = shape: the ellipsoid is the image of the unit ball under L."""
         if is_symbolic(self.shape):
             return ca.chol(ca.densify((self.shape + self.shape.T) / 2)).T
-        values, vectors = np.linalg.eigh(self.shape / np.outer(self._scale, self._scale))
-        return np.sqrt(np.diag(self.shape))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        values, axes = self._principal_axes()
+        return np.sqrt(np.diag(self.shape))[:, None] * axes * np.sqrt(np.maximum(values, 0))
+
+    def _principal_axes(self) -> tuple[Array, Array]:
+        """Eigenvalues and eigenvectors of the shape scaled to a unit diagonal, with the small values accurate too.
+
+        An error of 1e-16 in an eigenvalue is one of 1e-8 in a thin axis. So the shape is restricted to its thin axes
+        without rounding, and they are found again at their own scale.
+        """
+        unit = self.shape / np.outer(self._scale, self._scale)
+        values, axes = np.linalg.eigh((unit + unit.T) / 2)
+        thin = np.count_nonzero(values < _THIN * values[-1])
+        while thin:
+            directions = axes[:, :thin] / self._scale[:, None]
+            block = exact_product(directions.T, self.shape, directions)
+            values[:thin], turn = np.linalg.eigh((block + block.T) / 2)
+            axes[:, :thin] = axes[:, :thin] @ turn
+            thin = np.count_nonzero(values[: thin - 1] < _THIN * values[thin - 1])
+        return values, axes
 
     def _support(self, directions: Array) -> Array:
         """ρ(l) = l·c + ‖l L‖₂."""
@@ -62,7 +84,8 @@ class Ellipsoid(ConvexSet):
         return self.center + image / np.where(length > 0, length, 1.0) @ self._factor.T
 
     def _contains(self, points: Array) -> Mask:
-        offsets, factor = (points - self.center) / self._scale, self._factor / self._scale[:, None]
+        offsets = (points - self.center) / self._scale
+        factor = self._factor / self._scale[:, None]
         ball = offsets @ np.linalg.pinv(factor, rcond=1e-7).T
         slack = np.where(np.diag(self.shape) > 0, 1e-7, MEMBERSHIP_TOLERANCE * np.abs(self.center))
         in_span = (np.abs(ball @ factor.T - offsets) <= slack).all(axis=-1)
