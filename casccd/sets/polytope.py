@@ -1,5 +1,6 @@
 """Polytopes given by their faces."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,12 +10,16 @@ from casccd.arrays import Array, Mask, MatrixLike, as_matrix, as_vector, is_symb
 from casccd.errors import ModelError
 from casccd.sets.base import MEMBERSHIP_TOLERANCE, ConvexSet
 from casccd.sets.box import Box
-from casccd.sets.programs import INFEASIBLE, OPTIMAL, equilibrated, maximise
-from casccd.sets.vertices import enumerate_vertices, is_bounded
+from casccd.sets.cones import cone_faces, has_point
+from casccd.sets.programs import finds_point
+from casccd.sets.rounding import loosened, thinned, with_room_for_equalities
+from casccd.sets.shortcuts import as_box, as_parallelotope
+from casccd.sets.vertices import Outline, outline
 from casccd.sets.zonotope import Zonotope
 
 # Direction-vertex products formed at once: 32 MB.
 _CHUNK = 4_000_000
+_EMPTY = "The Polytope is empty: no x satisfies H x ≤ f."
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,65 +37,92 @@ class Polytope(ConvexSet):
         if H.shape[0] != f.shape[0]:
             raise ModelError(f"The Polytope's H has {H.shape[0]} rows but its f has {f.shape[0]} entries.")
         self._store(H=H, f=f)
-        if not self._is_symbolic and (f < 0).any() and ((f == -np.inf).any() or self._program(np.zeros(self.dim))[1]):
-            raise ModelError("The Polytope is empty: no x satisfies H x ≤ f.")
+        if not self._is_symbolic and self._is_empty():
+            raise ModelError(_EMPTY)
 
     @property
     def dim(self) -> int:
         return self.H.shape[1]
 
-    @cached_property
-    def _bounded(self) -> bool:
-        return is_bounded(self._finite[0])
+    @property
+    def _finite(self) -> tuple[Array, Array]:
+        """H and f without the rows that hold for every x."""
+        limiting = np.isfinite(self.f) & (self.H.any(axis=1) | (self.f < 0))
+        return self.H[limiting], self.f[limiting]
+
+    def _is_empty(self) -> bool:
+        """Whether no x comes within rounding of H x ≤ f. Only exact arithmetic says yes; the rest is for speed."""
+        if (self.f == -np.inf).any():
+            return True
+        H, f = self._finite
+        if (f >= 0).all() or finds_point(H, f):
+            return False
+        if has_point(cone_faces(H, loosened(f))):
+            return False
+        return not has_point(cone_faces(H, with_room_for_equalities(H, f)))
 
     @cached_property
+    def _listing(self) -> tuple[Array, Array, Outline]:
+        """H, bounds ≥ f, and their outline. The bounds exceed f, by rounding, only where the set is flat."""
+        H, f = self._finite
+        f = with_room_for_equalities(H, f)
+        for bounds in (f, loosened(f)):
+            found = outline(H, bounds)
+            if len(found.vertices):
+                return H, bounds, found
+        raise ModelError(_EMPTY)
+
+    @property
+    def _outline(self) -> Outline:
+        return self._listing[2]
+
+    @property
+    def _bounded(self) -> bool:
+        if self._simplest is not self:
+            return bool(np.isfinite(self._simplest.bounds()).all())
+        return len(self._outline.rays) == 0
+
+    @property
     def _vertices(self) -> Array:
-        return enumerate_vertices(*self._finite)
+        """Every vertex, one to a row."""
+        return self._outline.vertices
+
+    @cached_property
+    def _corners(self) -> Array:
+        """The vertices without their near copies, for a search."""
+        return thinned(*self._finite, self._vertices)
 
     @cached_property
     def _simplest(self) -> "Box | Zonotope | Polytope":
-        """The same set as a box or a parallelotope where it is one, which spares listing 2ⁿ vertices."""
-        H, f = self._finite
-        if (np.count_nonzero(H, axis=1) == 1).all():
-            ends = np.divide(f[:, None], H, where=H != 0, out=np.zeros_like(H))
-            lower = np.where(H < 0, ends, -np.inf).max(axis=0, initial=-np.inf)
-            return Box(lower, np.maximum(lower, np.where(H > 0, ends, np.inf).min(axis=0, initial=np.inf)))
-        if len(H) == 2 * self.dim:
-            first, second = np.nonzero(np.triu([(row == -H).all(axis=1) for row in H], 1))
-            if len(set(first) | set(second)) == 2 * len(first) == len(H) and self._bounded:
-                inverse = np.linalg.inv(H[first])
-                return Zonotope(inverse @ (f[first] - f[second]) / 2, inverse * (f[first] + f[second]) / 2)
-        return self
-
-    @property
-    def _finite(self) -> tuple[Array, Array]:
-        return self.H[np.isfinite(self.f)], self.f[np.isfinite(self.f)]
-
-    def _program(self, direction: Array) -> tuple[Array, bool]:
-        """(a maximiser, or NaN if there is none; whether the set is empty)."""
-        H, f, scale = equilibrated(*self._finite)
-        objective = direction * scale
-        result = maximise(objective / (np.abs(objective).max() or 1.0), H, f)
-        point = result.x * scale if result.status == OPTIMAL else np.full(self.dim, np.nan)
-        return point, result.status == INFEASIBLE
+        """The same set as a box or a parallelotope where it is one."""
+        return as_box(*self._finite) or as_parallelotope(*self._finite) or self
 
     def _support(self, directions: Array) -> Array:
-        """ρ(l) = max l·v over the vertices v."""
+        """ρ(l) = max l·v over the vertices v, or ∞ where the set is open along l."""
         if self._simplest is not self:
             return self._simplest._support(directions)
         values = (directions * self._support_point(directions)).sum(axis=-1)
-        return values if self._bounded else np.where(np.isnan(values), np.inf, values)
+        if self._bounded:
+            return values
+        return np.where(np.isnan(values), np.inf, values)
 
     def _support_point(self, directions: Array) -> Array:
+        """The vertex v with the largest l·v, or NaN where the set is open along l."""
         if self._simplest is not self:
             return self._simplest._support_point(directions)
         rows = directions.reshape(-1, self.dim)
-        if not self._bounded:
-            return np.reshape([self._program(row)[0] for row in rows], directions.shape)
         chunks = np.array_split(rows, 1 + len(rows) * len(self._vertices) // _CHUNK)
         best = np.concatenate([np.argmax(chunk @ self._vertices.T, axis=1) for chunk in chunks])
-        return self._vertices[best].reshape(directions.shape)
+        points = self._vertices[best]
+        if not self._bounded:
+            points[self._outline.is_open(np.nan_to_num(rows))] = np.nan
+        return points.reshape(directions.shape)
 
     def _contains(self, points: Array) -> Mask:
-        size = np.abs(points) + (np.abs(self.bounds()).max(axis=0) if self._bounded else 0.0)
-        return (points @ self.H.T <= self.f + MEMBERSHIP_TOLERANCE * size @ np.abs(self.H.T)).all(axis=-1)
+        size = np.abs(points)
+        # A set with too many vertices to list has no known size, and gets the stricter test.
+        with suppress(ModelError):
+            if self._bounded:
+                size = size + np.abs(self.bounds()).max(axis=0)
+        slack = MEMBERSHIP_TOLERANCE * size @ np.abs(self.H.T)
+        return (points @ self.H.T - slack <= self.f).all(axis=-1)

@@ -1,4 +1,4 @@
-"""The linear programs behind sets, scaled so that the user's units do not meet the solver's tolerances."""
+"""Linear programs in floating point. Their answers are within the solver's tolerances, and prove nothing."""
 
 from typing import Any
 
@@ -8,13 +8,19 @@ from casccd.arrays import Array
 from casccd.errors import ModelError
 
 OPTIMAL, INFEASIBLE, UNBOUNDED = 0, 2, 3
+# What the solver's own arithmetic leaves of H x − f on a face, relative to |H| |x|.
+_SOLVE_ROUNDING = 1e-14
+# The solver reads a bound of 1e20 as infinite, and gives up on one of −1e20.
+_FAR = 1e19
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
 
 
 def maximise(direction: Array, H: Array, f: Array) -> Any:
-    """SciPy's result for max direction·x subject to H x ≤ f."""
+    """SciPy's result for max direction·x subject to H x ≤ f. Bounds too far for the solver are only ever relaxed."""
     from scipy.optimize import linprog
 
+    near = f < _FAR
+    H, f = H[near], np.maximum(f[near], -_FAR)
     # The simplex method now and then gives up on a degenerate program that the interior point method solves.
     for method in ("highs-ds", "highs-ipm"):
         result = linprog(-direction, A_ub=H, b_ub=f, bounds=(None, None), method=method, options=_TIGHT)
@@ -23,23 +29,25 @@ def maximise(direction: Array, H: Array, f: Array) -> Any:
     raise ModelError(f"The Polytope is too badly conditioned to analyse: {result.message}")
 
 
-def equilibrated(H: Array, f: Array) -> tuple[Array, Array, Array]:
-    """(H', f', scale) with entries near 1, such that H x ≤ f is H' (x / scale) ≤ f'."""
-    table = np.abs(np.column_stack([H, f]))
-    used = table > 0
-    logs = np.log2(table, where=used, out=np.zeros_like(table))
-    rows, columns = np.zeros(len(table)), np.zeros(table.shape[1])
-    for _ in range(30):
-        rows = -((logs + columns) * used).sum(axis=1) / np.maximum(used.sum(axis=1), 1)
-        columns = -((logs + rows[:, None]) * used).sum(axis=0) / np.maximum(used.sum(axis=0), 1)
-    scale = 2.0 ** np.round(columns[:-1] - columns[-1])
-    return (*unit_rows(H * scale, f), scale)
+def finds_point(H: Array, f: Array) -> bool:
+    """Whether the solver offers an x with H x ≤ f up to rounding. False does not show that there is none."""
+    with np.errstate(all="ignore"):
+        try:
+            result = maximise(np.zeros(H.shape[1]), *unit_rows(H, f))
+        except ModelError:
+            return False
+        if result.status != OPTIMAL:
+            return False
+        rounding = _SOLVE_ROUNDING * np.abs(H) @ np.abs(result.x)
+        return bool((H @ result.x - rounding <= f).all())
 
 
 def unit_rows(H: Array, f: Array) -> tuple[Array, Array]:
-    norms = np.linalg.norm(H, axis=1)
+    """The same inequalities H x ≤ f, with each non-zero row of H of length 1."""
+    norms = np.hypot.reduce(H, axis=1, initial=0.0)
     norms[norms == 0] = 1.0
-    return H / norms[:, None], f / norms
+    with np.errstate(over="ignore"):
+        return H / norms[:, None], f / norms
 
 
 def smallest_coefficients(generators: Array, point: Array) -> float:
@@ -47,7 +55,8 @@ def smallest_coefficients(generators: Array, point: Array) -> float:
     from scipy.optimize import linprog
 
     G, target = unit_rows(generators, point)
-    identity, ones = np.eye(G.shape[1]), np.ones((G.shape[1], 1))
+    identity = np.eye(G.shape[1])
+    ones = np.ones((G.shape[1], 1))
     result = linprog(
         np.append(np.zeros(G.shape[1]), 1.0),
         A_ub=np.block([[identity, -ones], [-identity, -ones]]),

@@ -1,115 +1,83 @@
-"""The vertices of a bounded polytope, flat or not."""
+"""The vertices of {x : H x ≤ f}, all of them and each to its last digit, from the numbers as given."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Mask
 from casccd.capacity import MAX_VERTICES, require_at_most
 from casccd.errors import ModelError
-from casccd.sets.programs import OPTIMAL, equilibrated, maximise, unit_rows
+from casccd.sets.cones import Cone, cone_faces
+from casccd.sets.exact import Integers, as_integers
+from casccd.sets.simple import simple_vertices
 
-# A polytope thinner than this, relative to its bounding box, is flat.
-_FLAT = 1e-12
-# The upper bound theorem is loose by about this factor for shapes like a box with its corners cut.
-_BOUND_SLACK = 20
-# Normals with a condition number above this crowd round one direction.
-_SKEWED = 100.0
-# The share of a polytope's length by which rounding may move the tip of a sliver.
-_BLUR = 1e-8
-_EPSILON = np.finfo(float).eps
+# With no more vertices than this, exact arithmetic is as quick as Qhull and its check.
+_FEW = 50
+# With a bound above this, Qhull might run for hours. The bound is loose by about 20 for a box with its corners cut.
+_MANY = 20 * MAX_VERTICES
+# Beyond this dimension each exact vertex costs so much that a hopeless listing must be given up early.
+_HIGH_DIMENSION = 12
 _ADVICE = "Use a Box or a Zonotope that contains the set."
 
 
-def require_few_vertices(H: Array, f: Array) -> None:
-    """Refuse {x : H x ≤ f} if it may have too many vertices to list. A face and its negative make an equality."""
-    table = np.column_stack(unit_rows(H, f))
-    faces = {(row + 0.0).tobytes() for row in table}
-    equal = np.array([(0.0 - row).tobytes() in faces for row in table], dtype=bool)
-    dim = H.shape[1] - (np.linalg.matrix_rank(table[equal]) if equal.any() else 0)
-    if _most_vertices(int((~equal).sum()), int(dim)) > _BOUND_SLACK * MAX_VERTICES:
-        raise ModelError(
-            f"A Polytope with {len(H):,} faces in {H.shape[1]:,} dimensions may have far more than {MAX_VERTICES:,} "
-            f"vertices, the most that casccd takes. {_ADVICE}"
-        )
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """The convex hull of the rows of `vertices`, plus positive multiples of the rows of `rays`."""
+
+    vertices: Array
+    rays: Integers
+
+    def is_open(self, directions: Array) -> Mask:
+        """Whether l·x has no upper bound on the set, for each row l of `directions`."""
+        return (as_integers(directions)[0] @ self.rays.T > 0).any(axis=1)
 
 
-def enumerate_vertices(H: Array, f: Array) -> Array:
-    """The vertices of the bounded {x : H x ≤ f}, one per row.
-
-    The tolerances of the solvers would cut vertices off a sliver or a set far from the origin. So the set is first
-    moved to the origin, and stretched until its normals point every way.
-    """
-    require_few_vertices(H, f)
-    H, f, scale = equilibrated(H, f)
-    skew = np.linalg.cond(H)
-    frame = np.eye(len(scale)) if skew < _SKEWED else np.linalg.inv(np.linalg.qr(H, mode="r"))
-    H, f = unit_rows(H @ frame, f)
-    origin = _furthest(np.zeros(len(scale)), H, f)
-    room = f - H @ origin
-    room[room < 4 * _EPSILON * np.abs(H) @ np.abs(origin)] = 0.0
-    H, room, stretch = equilibrated(H, room)
-    axes = np.eye(len(scale))
-    lower, upper = (np.array([_furthest(sign * axis, H, room) @ axis for axis in axes]) for sign in (-1, 1))
-    middle, radius = (upper + lower) / 2, (upper - lower) / 2
-    free = radius > 4 * _EPSILON * np.abs(middle + origin / stretch)
-    inner = _vertices(H[:, free] * radius[free], room - H @ middle)
-    require_at_most(len(inner), MAX_VERTICES, "The Polytope's number of vertices", _ADVICE)
-    vertices = np.tile(middle, (len(inner), 1))
-    vertices[:, free] += inner * radius[free]
-    # A vertex that is off the bounding box by rounding alone goes back onto it.
-    for end in (lower, upper):
-        vertices = np.where(np.abs(vertices - end) < _FLAT * radius, end, vertices)
-    vertices = (origin + vertices * stretch) @ frame.T
-    if skew > _SKEWED and _EPSILON * skew * np.abs(vertices).max() > _BLUR * np.ptp(vertices, axis=0).max():
-        raise ModelError(f"The Polytope's faces are too nearly parallel for its vertices to be found. {_ADVICE}")
-    return vertices * scale
-
-
-def _furthest(direction: Array, H: Array, f: Array) -> Array:
-    result = maximise(direction, H, f)
-    if result.status != OPTIMAL:
-        raise ModelError(f"The Polytope is so nearly unbounded or empty that its vertices cannot be found. {_ADVICE}")
-    return result.x
-
-
-def is_bounded(H: Array) -> bool:
-    """Whether no direction d ≠ 0 has H d ≤ 0."""
-    H = equilibrated(H, np.ones(len(H)))[0]
-    if len(H) <= H.shape[1] or np.linalg.matrix_rank(H) < H.shape[1]:
-        return False
-    H = unit_rows(np.linalg.qr(H)[0] * H.any(axis=1, keepdims=True), np.ones(len(H)))[0]
-    cone = maximise(-H.sum(axis=0), np.vstack([H, -H]), np.append(np.zeros(len(H)), np.ones(len(H))))
-    return bool(-cone.fun < 0.5)
-
-
-def _vertices(H: Array, f: Array) -> Array:
-    from scipy.linalg import null_space
-    from scipy.spatial import HalfspaceIntersection, QhullError
-
+def outline(H: Array, f: Array) -> Outline:
+    """{x : H x ≤ f}, with no vertex missing. An empty set has no vertices."""
+    distinct = np.sort(np.unique(np.column_stack([H, f]), axis=0, return_index=True)[1])
+    H, f = H[distinct], f[distinct]
     size = H.shape[1]
-    if size == 0:
-        return np.zeros((1, 0))
-    norms = np.linalg.norm(H, axis=1)
-    H, f = unit_rows(H[norms > 0], f[norms > 0])
-    if size == 1:
-        return np.array([[-f[H[:, 0] < 0].min()], [f[H[:, 0] > 0].min()]])
-    ball = maximise(np.append(np.zeros(size), 1.0), np.column_stack([H, np.ones(len(H))]), f)
-    center, radius = ball.x[:-1], ball.x[-1]
-    room = f - H @ center
-    if min(radius, room.min()) < _FLAT:
-        # The faces that pin the largest ball hold with equality on the whole set.
-        span = null_space(H[np.abs(ball.ineqlin.marginals) > 1e-9], rcond=1e-12)
-        cutting = np.linalg.norm(H @ span, axis=1) > 1e-11
-        return center + _vertices((H @ span)[cutting], room[cutting]) @ span.T
-    # In the frame where the faces, each at unit distance, are orthonormal columns, the set is nearly round.
-    normals, frame = np.linalg.qr(H / room[:, None])
+    if _FEW < _most_vertices(len(H), size) <= _MANY:
+        vertices = simple_vertices(H, f)
+        if vertices is not None:
+            require_at_most(len(vertices), MAX_VERTICES, "The Polytope's number of vertices", _ADVICE)
+            return Outline(vertices, np.zeros((0, size), dtype=object))
+    cone = _exact_cone(H, f)
+    points = cone.rays[cone.rays[:, 0] > 0]
+    rays = np.vstack([cone.rays[cone.rays[:, 0] == 0], cone.lines, -cone.lines])
     try:
-        points = HalfspaceIntersection(np.column_stack([normals, -np.ones(len(H))]), np.zeros(size)).intersections
-    except QhullError:
-        raise ModelError(f"The Polytope is too thin for its vertices to be found. {_ADVICE}") from None
-    points = center + np.linalg.solve(frame, points.T).T
-    return points[np.sort(np.unique(points.round(14) + 0.0, axis=0, return_index=True)[1])]
+        vertices = (points[:, 1:] / points[:, :1]).astype(float)
+    except OverflowError:
+        raise ModelError(
+            "The Polytope has a vertex beyond 1e308, the largest float. Bound it by nearer faces."
+        ) from None
+    return Outline(np.unique(vertices, axis=0), rays[:, 1:])
+
+
+def require_few_vertices(H: Array, f: Array) -> None:
+    """Nothing to check in advance: `outline` counts the vertices as it lists them."""
+
+
+def _exact_cone(H: Array, f: Array) -> Cone:
+    faces = cone_faces(H, f)
+    cone = Cone.around(faces)
+    dim = len(cone.rays) - 1
+    equalities = H.shape[1] - dim - len(cone.lines)
+    most = MAX_VERTICES
+    if dim > _HIGH_DIMENSION and _most_vertices(len(H) - 2 * equalities, dim) > _MANY:
+        most = max(MAX_VERTICES >> (dim - _HIGH_DIMENSION), dim + 1)
+    for face in faces:
+        sides = cone.sides(face)
+        if (sides >= 0).all():
+            continue
+        if cone.size_after(sides) > most:
+            raise ModelError(
+                f"Listing the vertices of a Polytope with {len(H):,} faces in {H.shape[1]:,} dimensions passes "
+                f"{most:,} of them, the most that casccd takes for that size. {_ADVICE}"
+            )
+        cone.cut(face, sides)
+    return cone
 
 
 def _most_vertices(faces: int, dim: int) -> int:

@@ -80,17 +80,15 @@ def test_a_polytope_that_is_flat_without_saying_so():
     assert np.array(segment.bounds()) == pytest.approx(np.array([[1, 1, 0], [1, 1, 2]]))
 
 
-def test_a_sliver_keeps_its_tips_or_is_refused():
+def test_a_sliver_keeps_its_tips():
     def sliver(thickness, at):
         H = np.array([[1, 1], [-1, 1], [0.5, -1], [-0.25, -1]]) @ np.array([[1, 1], [1 / thickness, -1 / thickness]])
         return cc.Polytope(H, 1 + H @ [at, at])
 
-    for thickness, at in [(2.0**-22, 0), (2.0**-12, 1024)]:
+    for thickness, at in [(2.0**-22, 0), (2.0**-12, 1024), (2.0**-30, 1024)]:
         assert sliver(thickness, at).support([[1, 1], [-1, -1]]) - [2 * at, -2 * at] == pytest.approx(
             [4 / 3, 1.6], abs=1e-8
         )
-    with pytest.raises(cc.ModelError, match="too nearly parallel"):
-        sliver(2.0**-30, 1024).support([1, 1])
 
 
 def test_a_zonotope_with_too_many_facets_to_list_still_knows_its_points():

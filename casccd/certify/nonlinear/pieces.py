@@ -7,8 +7,10 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.nonlinear.forms import Shape
+from casccd.errors import ModelError
 from casccd.modeling.parameters import Variables
 from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
+from casccd.sets.vertices import outline
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,8 @@ class Frame:
         if isinstance(given, Ellipsoid):
             return cls(given.center, given._factor, Shape(given.dim, lambda rows: np.linalg.norm(rows, axis=-1)))
         lower, upper = given.bounds()
-        centre, radius = (lower + upper) / 2, (upper - lower) / 2
+        centre = (lower + upper) / 2
+        radius = (upper - lower) / 2
         if isinstance(given, Box):
             return cls(centre, np.diag(radius)[:, radius > 0])
         assert isinstance(given, Polytope)
@@ -35,7 +38,8 @@ class Frame:
 
 def hull(vertices: Sequence[Array]) -> Shape:
     """The shape of each piece's polytope within its own bounding box."""
-    most, units = max(map(len, vertices)), []
+    most = max(map(len, vertices))
+    units = []
     for points in vertices:
         lower, upper = points.min(axis=0), points.max(axis=0)
         unit = (2 * points - (lower + upper)) / np.where(upper > lower, upper - lower, 1.0)
@@ -62,7 +66,8 @@ class Domain:
     def __init__(self, region: ConvexSet, uncertain: Variables) -> None:
         self._polytope = region if isinstance(region, Polytope) else None
         frame = Frame(np.zeros(region.dim), np.eye(region.dim)) if self._polytope else Frame.of(region)
-        self.starts, extra = frame.generators.shape[1], uncertain.size
+        self.starts = frame.generators.shape[1]
+        extra = uncertain.size
         self.centre = np.append(frame.centre, np.zeros(extra))
         self.generators = np.block(
             [[frame.generators, np.zeros((region.dim, extra))], [np.zeros((extra, self.starts)), np.eye(extra)]]
@@ -72,15 +77,18 @@ class Domain:
         self.whole = self._fitted(whole, self._polytope._vertices) if self._polytope else whole
 
     def halves(self, piece: Piece, axis: int) -> list[Piece]:
-        lower, upper = piece.lower.copy(), piece.upper.copy()
-        lower[axis] = upper[axis] = (piece.lower[axis] + piece.upper[axis]) / 2
-        halves = [Piece(piece.lower, upper, piece.vertices), Piece(lower, piece.upper, piece.vertices)]
+        """Pieces that together hold all of `piece`, on either side of its middle along `axis`."""
+        middle = (piece.lower[axis] + piece.upper[axis]) / 2
         if self._polytope is None or axis >= self.starts:
-            return halves
-        axes, size = np.eye(self.starts), self.starts
-        H = np.vstack([self._polytope.H, axes, -axes])
-        limits = [np.concatenate([self._polytope.f, half.upper[:size], -half.lower[:size]]) for half in halves]
-        return [self._fitted(half, Polytope(H, f)._vertices) for half, f in zip(halves, limits, strict=True)]
+            return _split(piece, axis, middle)
+        # The box is that of rounded vertices. A sliver may run a long way within the last digit that it left out.
+        padded = Piece(np.nextafter(piece.lower, -np.inf), np.nextafter(piece.upper, np.inf))
+        try:
+            parts = [self._vertices_in(half, self._polytope) for half in _split(padded, axis, middle)]
+        except ModelError:
+            # A half has too many vertices. The whole piece holds each half, and spends the proof's budget of pieces.
+            return [piece, piece]
+        return [self._fitted(piece, vertices) for vertices in parts if len(vertices)]
 
     def middle(self, piece: Piece) -> Array:
         """One (x(0), parameters) in the piece."""
@@ -89,6 +97,22 @@ class Domain:
             point[: self.starts] = piece.vertices.mean(axis=0)
         return self.centre + self.generators @ point
 
+    def _vertices_in(self, box: Piece, polytope: Polytope) -> Array:
+        """The vertices of the polytope's part in the box. There are none if it has no such part."""
+        H, f, _ = polytope._listing
+        axes = np.eye(self.starts)
+        sides = np.append(box.upper[: self.starts], -box.lower[: self.starts])
+        return outline(np.vstack([H, axes, -axes]), np.append(f, sides)).vertices
+
     def _fitted(self, piece: Piece, vertices: Array) -> Piece:
-        lower, upper = piece.lower[self.starts :], piece.upper[self.starts :]
-        return Piece(np.append(vertices.min(axis=0), lower), np.append(vertices.max(axis=0), upper), vertices)
+        """The bounding box of `vertices`, with the parameter ranges of `piece`."""
+        lower = np.append(vertices.min(axis=0), piece.lower[self.starts :])
+        upper = np.append(vertices.max(axis=0), piece.upper[self.starts :])
+        return Piece(lower, upper, vertices)
+
+
+def _split(piece: Piece, axis: int, at: float) -> list[Piece]:
+    on_axis = np.arange(len(piece.lower)) == axis
+    below = Piece(piece.lower, np.where(on_axis, at, piece.upper), piece.vertices)
+    above = Piece(np.where(on_axis, at, piece.lower), piece.upper, piece.vertices)
+    return [below, above]
