@@ -19,6 +19,8 @@ from casccd.arrays import Array, Indices
 # the objective over the variables' box, and this share is fifty times the tolerance below.
 ALLOWANCE = 1e-6
 _TOLERANCE = 2e-8
+# A computed sum is taken to be off by up to this share of its terms, which is ample for thousands of them.
+ROUNDING = 1e-12
 # A MILP that takes this long gives the bound that it has. Budgets count nodes, so this is only a last resort.
 SECONDS = 30.0
 # HiGHS's dual tolerance acts on each coefficient, and this makes it negligible beside their sum.
@@ -58,11 +60,17 @@ class Answer:
 
 
 def widened(forms: Array, width: int) -> Array:
+    """The same forms, with zeros for the variables that came later."""
     if forms.shape[-1] == width:
         return forms
     wide = np.zeros((*forms.shape[:-1], width))
     wide[..., : forms.shape[-1]] = forms
     return wide
+
+
+def rounding_of(rows: Array, forms: Array) -> Array:
+    """A bound on the rounding in each of rows @ forms, at any values of the variables."""
+    return ROUNDING * np.abs(rows) @ np.abs(forms).sum(axis=1)
 
 
 def _solver() -> highspy.Highs:
@@ -78,7 +86,8 @@ class Program:
     def __init__(self) -> None:
         self.width = 1
         self.binaries = np.zeros(0, dtype=np.int32)
-        self._weights, self._highs = np.zeros(0), _solver()
+        self._weights = np.zeros(0)
+        self._highs = _solver()
 
     def variables(self, count: int, lower: float = -1.0, weights: Array | float = 0.0) -> Indices:
         """New variables in [lower, 1], as their positions in a form. Those with a weight in branching are binary."""
@@ -93,26 +102,41 @@ class Program:
     @contextmanager
     def assuming(self, forms: Array) -> Iterator[None]:
         """`require`, for a while."""
-        highs, first = self._highs, self._highs.getNumRow()
+        first = self.rows
         self.require(forms)
         yield
-        highs.deleteRows(highs.getNumRow() - first, np.arange(first, highs.getNumRow(), dtype=np.int32))
+        self._highs.deleteRows(self.rows - first, np.arange(first, self.rows, dtype=np.int32))
 
     @property
     def rows(self) -> int:
         return self._highs.getNumRow()
 
     def require(self, forms: Array, *, equal: bool = False) -> None:
-        """Each form must be at most zero, or `equal` to it."""
-        size = np.abs(forms[:, 1:]).max(axis=1, initial=0.0)
-        forms = forms[size > 0] / size[size > 0, None]
-        small = np.abs(forms[:, 1:]) <= _SMALLEST
-        slack, (rows, columns) = (np.abs(forms[:, 1:]) * small).sum(axis=1), np.nonzero(~small)
+        """Each form must be at most zero, or `equal` to it.
+
+        A row is scaled to a largest entry of 1, which would make a real limit out of rounding noise. So use
+        `require_within` where a form comes from terms that may cancel. A row that cannot fail is left out.
+        """
+        sizes = np.abs(forms[:, 1:])
+        largest = sizes.max(axis=1, initial=0.0)
+        kept = largest > 0
+        if not equal:
+            kept &= forms[:, 0] + sizes.sum(axis=1) > 0
+        forms = forms[kept] / largest[kept, None]
+        entries = forms[:, 1:]
+        small = np.abs(entries) <= _SMALLEST
+        slack = np.abs(entries).sum(axis=1, where=small)
+        upper = -forms[:, 0] + slack
         lower = -forms[:, 0] - slack if equal else np.full(len(forms), -np.inf)
+        rows, columns = np.nonzero(~small)
         starts = np.searchsorted(rows, np.arange(len(forms)))
-        self._highs.addRows(
-            len(forms), lower, slack - forms[:, 0], len(rows), starts, columns, forms[rows, columns + 1]
-        )
+        self._highs.addRows(len(forms), lower, upper, len(rows), starts, columns, entries[rows, columns])
+
+    def require_within(self, rows: Array, forms: Array, bounds: Array) -> None:
+        """rows @ forms ≤ bounds, relaxed by the rounding of that product."""
+        excess = rows @ forms
+        excess[:, 0] -= bounds + rounding_of(rows, forms)
+        self.require(excess)
 
     def relaxed(self, form: Array) -> float:
         """A bound on the form, with the binaries free to lie anywhere in [0, 1]."""
@@ -129,19 +153,21 @@ class Program:
         """
         unit = self._aim(form)
         allowed = ALLOWANCE * _OBJECTIVE_SIZE
-        best, goal, gap = (
-            (form[0] - floor) / unit,
-            (form[0] - enough) / unit + 1.01 * allowed,
-            max(gap / unit, 0.1 * allowed),
-        )
-        value, point, used, closed = self._branch(min(nodes, QUICK_NODES), best, goal, gap)
+        best = (form[0] - floor) / unit
+        goal = (form[0] - enough) / unit + 1.01 * allowed
+        gap = max(gap / unit, 0.1 * allowed)
+        value, point, used, closed = self._branch(min(nodes, QUICK_NODES), best=best, goal=goal, gap=gap)
         if not closed and nodes > QUICK_NODES:
             # The cutoff lets the known point through, so a solver that misses it shows itself below.
-            later, found, more = self._branch_and_cut(nodes - used, best + 100 * allowed, gap)
-            value, used = max(value, later) if later <= best + allowed else value, used + more
-            point = point if found is None else found
+            later, found, more = self._branch_and_cut(nodes - used, cutoff=best + 100 * allowed, gap=gap)
+            used += more
+            if later <= best + allowed:
+                value = max(value, later)
+            if found is not None:
+                point = found
         # No bound can be below a point, or find no point at all. If one does, the solver has failed.
-        return Answer(_bound(form, unit, value) if value <= best + allowed and value < np.inf else np.inf, point, used)
+        trusted = value <= best + allowed and value < np.inf
+        return Answer(_bound(form, unit, value) if trusted else np.inf, point, used)
 
     def moved(self, form: Array, point: Array, forms: Array) -> Array | None:
         """The best point that has this one's binaries and keeps `forms` at or below zero, if there is one."""
@@ -150,7 +176,7 @@ class Program:
         self._confine(whole, whole)
         with self.assuming(forms):
             found = self._solve()[1]
-        self._confine(0 * whole, 0 * whole + 1)
+        self._confine(np.zeros_like(whole), np.ones_like(whole))
         return found
 
     def _branch(self, nodes: int, best: float, goal: float, gap: float) -> tuple[float, Array | None, int, bool]:
@@ -161,26 +187,30 @@ class Program:
         free = np.zeros(len(self.binaries)), np.ones(len(self.binaries))
         waiting: list[tuple[float, int, Array, Array]] = []
         node: tuple[float, int, Array, Array] = (-np.inf, 0, *free)
-        least, found, used = np.inf, None, 0
+        least = np.inf
+        found = None
+        used = 0
         while used < nodes:
-            (inherited, _, lower, upper), cutoff, used = node, min(best - gap, goal), used + 1
+            used += 1
+            inherited, _, lower, upper = node
+            cutoff = min(best - gap, goal)
             self._confine(lower, upper)
             value, point = self._solve(cutoff)
             value = max(value, inherited)
-            doubt = (
-                np.zeros(0)
-                if point is None
-                else np.minimum(point[self.binaries], 1 - point[self.binaries]) * (upper - lower)
-            )
-            if point is not None and value < cutoff and doubt.max(initial=0.0) > _TOLERANCE:
-                chosen = np.arange(len(doubt)) == np.argmax(doubt * self._weights * (doubt > _TOLERANCE))
-                down, up = (value, used, lower, upper - chosen), (value, used, lower + chosen, upper)
-                node, other = (up, down) if point[self.binaries] @ chosen > 0.5 else (down, up)
-                heapq.heappush(waiting, other)
-                continue
-            least = min(least, value)
             if point is not None and value < cutoff:
-                best, found = value, point
+                binaries = point[self.binaries]
+                doubt = np.minimum(binaries, 1 - binaries)
+                undecided = (doubt > _TOLERANCE) & (upper > lower)
+                if undecided.any():
+                    chosen = np.arange(len(doubt)) == np.argmax(np.where(undecided, doubt * self._weights, 0.0))
+                    down = (value, used, lower, np.where(chosen, 0.0, upper))
+                    up = (value, used, np.where(chosen, 1.0, lower), upper)
+                    node, other = (up, down) if binaries[chosen][0] > 0.5 else (down, up)
+                    heapq.heappush(waiting, other)
+                    continue
+                best = value
+                found = point
+            least = min(least, value)
             if not waiting or waiting[0][0] >= min(best - gap, goal):
                 break
             node = heapq.heappop(waiting)
@@ -192,14 +222,16 @@ class Program:
 
     def _branch_and_cut(self, nodes: int, cutoff: float, gap: float) -> tuple[float, Array | None, int]:
         """HiGHS's own MILP solver: (its dual bound, its best point, its nodes)."""
-        highs, count = _solver(), len(self.binaries)
+        highs = _solver()
+        count = len(self.binaries)
         highs.passModel(self._highs.getLp())
         highs.changeColsIntegrality(count, self.binaries, np.full(count, highspy.HighsVarType.kInteger))
         limits = {"mip_max_nodes": nodes, "time_limit": SECONDS, "objective_bound": cutoff, "mip_abs_gap": gap}
         for name, value in limits.items():
             highs.setOptionValue(name, value)
         highs.run()
-        info, solution = highs.getInfo(), highs.getSolution()
+        info = highs.getInfo()
+        solution = highs.getSolution()
         # Nodes within the gap of the best point are dropped, whether or not the dual bound counts them.
         bound = min(info.mip_dual_bound, info.objective_function_value - gap, cutoff)
         point = np.array(solution.col_value) if solution.value_valid else None
@@ -213,8 +245,10 @@ class Program:
         status = highs.getModelStatus()
         if status == _STATUS.kOptimal:
             return highs.getObjectiveValue(), np.array(highs.getSolution().col_value)
-        if status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound):
-            return np.inf if status == _STATUS.kInfeasible else cutoff, None
+        if status == _STATUS.kInfeasible:
+            return np.inf, None
+        if status == _STATUS.kObjectiveBound:
+            return cutoff, None
         highs.clearSolver()
         return -np.inf, None
 
@@ -230,4 +264,5 @@ class Program:
 
 
 def _bound(form: Array, unit: float, value: float) -> float:
+    """The upper bound on a form that HiGHS's minimum gives, with the allowance."""
     return float(form[0] + unit * (ALLOWANCE * _OBJECTIVE_SIZE - value))

@@ -15,24 +15,29 @@ class Source:
     """Copies of one set, each as center + generators ξ with new variables |ξ| ≤ 1 and any further rows on them."""
 
     def __init__(self, program: Program, of: ConvexSet) -> None:
-        self._program, self._set = program, of
+        self._program = program
+        self._set = of
         if isinstance(of, Zonotope | Ellipsoid):
-            self._center, generators = of.center, of.generators if isinstance(of, Zonotope) else of._factor
+            self._center = of.center
+            generators = of.generators if isinstance(of, Zonotope) else of._factor
         else:
             lower, upper = of.bounds()
-            self._center, generators = (upper + lower) / 2, np.diag((upper - lower) / 2)
+            self._center = (upper + lower) / 2
+            generators = np.diag((upper - lower) / 2)
         self._generators = generators[:, generators.any(axis=0)]
         self._copies: list[Indices] = []
 
     def draw(self) -> Array:
         """The forms of one more copy."""
-        program, columns = self._program, self._program.variables(self._generators.shape[1])
+        program = self._program
+        columns = self._program.variables(self._generators.shape[1])
         self._copies.append(columns)
         forms = np.zeros((self._set.dim, program.width))
-        forms[:, 0], forms[:, columns] = self._center, self._generators
+        forms[:, 0] = self._center
+        forms[:, columns] = self._generators
         if isinstance(self._set, Polytope):
             H, f = self._set._finite
-            program.require(H @ forms - np.outer(f, np.eye(1, program.width)))
+            program.require_within(H, forms, f)
         elif isinstance(self._set, Ellipsoid) and len(columns) > 1:
             self._enclose_ball(columns)
         return forms
@@ -45,9 +50,8 @@ class Source:
         if isinstance(self._set, Ellipsoid):
             largest = np.linalg.norm(on_copies, axis=-1)
         else:
-            directions = (
-                on_copies @ np.divide(1, self._generators, where=self._generators != 0, out=0 * self._generators).T
-            )
+            inverse = np.divide(1, self._generators, where=self._generators != 0, out=np.zeros_like(self._generators))
+            directions = on_copies @ inverse.T
             largest = self._set._support(directions) - directions @ self._center
         return (np.abs(on_copies).sum(axis=-1) - largest).sum(axis=-1)
 
@@ -58,7 +62,8 @@ class Source:
             coefficients /= np.maximum(np.linalg.norm(coefficients, axis=1, keepdims=True), 1.0)
         values = self._center + coefficients @ self._generators.T
         if isinstance(self._set, Polytope):
-            (H, f), middle = self._set._finite, self._set._vertices.mean(axis=0)
+            H, f = self._set._finite
+            middle = self._set._vertices.mean(axis=0)
             room = f - H @ middle
             solid = room > 1e-9 * np.abs(H) @ np.abs(self._generators).sum(axis=1)
             stretch = ((values - middle) @ H[solid].T / room[solid]).max(axis=1, initial=1.0)
@@ -71,7 +76,9 @@ class Source:
         angles = np.linspace(0, 2 * np.pi, _SIDES, endpoint=False)
         for i in range(1, len(columns)):
             rows = np.zeros((_SIDES, self._program.width))
-            rows[:, lengths[i - 1]], rows[:, columns[i]], rows[:, lengths[i]] = np.cos(angles), np.sin(angles), -1.0
+            rows[:, lengths[i - 1]] = np.cos(angles)
+            rows[:, columns[i]] = np.sin(angles)
+            rows[:, lengths[i]] = -1.0
             self._program.require(rows)
 
 

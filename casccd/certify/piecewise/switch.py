@@ -1,26 +1,32 @@
 """A piecewise-affine map: what a clip, an MPC and a plant with modes have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from casccd.arrays import Array, Indices, Mask
+from casccd.arrays import Array, Indices
+from casccd.certify.piecewise.hull import Hull
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The value is F a + g wherever the guards H a ≤ f hold."""
+    """The value F a + g, under the guards H a ≤ f.
+
+    Wherever the piece truly acts, H a ≤ f + slack, and the true value is within `error` of F a + g.
+    """
 
     H: Array
     f: Array
     F: Array
     g: Array
+    slack: Array | float = 0.0
+    error: Array | float = 0.0
 
 
-Meets = Callable[[Sequence[Piece]], Mask]
-"""Which pieces may meet one convex set of arguments. It is False only where that is proved."""
+class Uncovered(Exception):
+    """No list of pieces was shown to cover a set of arguments. The message is a clause that says why."""
 
 
 class Switch(Protocol):
@@ -39,40 +45,54 @@ class Switch(Protocol):
     def guards(self, arguments: Array) -> tuple[Array, Array]:
         """The H and the f of that piece, for each row."""
 
-    def pieces(self, meets: Meets, inside: Array) -> list[Piece] | None:
-        """All pieces that may meet a convex set with the point `inside`, or None if they are too many."""
+    def pieces(self, hull: Hull, near: Array) -> list[Piece]:
+        """Every piece that acts somewhere in the hull, and perhaps more. Raises `Uncovered` if that is not proved.
+
+        `near` is where to start looking. The further it is outside the hull, the more needless pieces may come.
+        """
 
 
 def stacked_guards(pieces: Sequence[Piece], chosen: Indices) -> tuple[Array, Array]:
     """The H and the f of each chosen piece, filled up to one size with rows of zeros."""
     most = max(len(piece.f) for piece in pieces)
-    H, f = np.zeros((len(pieces), most, pieces[0].H.shape[1])), np.zeros((len(pieces), most))
+    H = np.zeros((len(pieces), most, pieces[0].H.shape[1]))
+    f = np.zeros((len(pieces), most))
     for i, piece in enumerate(pieces):
-        H[i, : len(piece.f)], f[i, : len(piece.f)] = piece.H, piece.f
+        H[i, : len(piece.f)] = piece.H
+        f[i, : len(piece.f)] = piece.f
     return H[chosen], f[chosen]
 
 
 class Clip:
-    """One input's limits. Either may be infinite."""
+    """The `Switch` that keeps one input within its limits. Either may be infinite."""
 
     def __init__(self, lower: float, upper: float) -> None:
         self.gates: Array = np.ones((1, 1))
         self.limits: tuple[Array, Array] = np.array([lower]), np.array([upper])
         self.odd = lower == -upper
-        ends = [(sign, limit) for sign, limit in ((-1.0, lower), (1.0, upper)) if np.isfinite(limit)]
-        signs, limits = np.array(ends).reshape(-1, 2).T
-        self._pieces = [Piece(signs[:, None], signs * limits, np.ones((1, 1)), np.zeros(1))] + [
-            Piece(np.array([[-sign]]), np.array([-sign * limit]), np.zeros((1, 1)), np.array([limit]))
-            for sign, limit in ends
-        ]
+        limits = np.array([lower, upper])
+        finite = np.isfinite(limits)
+        H = np.array([[-1.0], [1.0]])[finite]
+        f = np.array([-lower, upper])[finite]
+        # The first piece passes the input on. Each of the others lies beyond one of its guards.
+        self._pieces = [Piece(H=H, f=f, F=np.ones((1, 1)), g=np.zeros(1))]
+        for i, limit in enumerate(limits[finite]):
+            self._pieces.append(Piece(H=-H[[i]], f=-f[[i]], F=np.zeros((1, 1)), g=np.array([limit])))
+        if lower == upper:
+            self._pieces = [Piece(H=H[:0], f=f[:0], F=np.zeros((1, 1)), g=limits[:1])]
 
     def local(self, arguments: Array) -> tuple[Array, Array]:
-        values = np.clip(arguments, *self.limits)
-        return values, (values == arguments)[:, :, None] * 1.0
+        slopes = np.array([piece.F for piece in self._pieces])
+        return np.clip(arguments, *self.limits), slopes[self._choose(arguments)]
 
     def guards(self, arguments: Array) -> tuple[Array, Array]:
-        beyond = arguments @ self._pieces[0].H.T > self._pieces[0].f
-        return stacked_guards(self._pieces, beyond @ np.arange(1, len(self._pieces)))
+        return stacked_guards(self._pieces, self._choose(arguments))
 
-    def pieces(self, meets: Meets, inside: Array) -> list[Piece]:
-        return [piece for piece, met in zip(self._pieces, meets(self._pieces), strict=True) if met]
+    def pieces(self, hull: Hull, near: Array) -> list[Piece]:
+        return [piece for piece in self._pieces if hull.meets(piece.H, piece.f)]
+
+    def _choose(self, arguments: Array) -> Indices:
+        chosen = np.zeros(len(arguments), dtype=np.intp)
+        for i, piece in enumerate(self._pieces[1:], start=1):
+            chosen[arguments[:, 0] * piece.H[0, 0] < piece.f[0]] = i
+        return chosen

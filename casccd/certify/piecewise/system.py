@@ -8,8 +8,9 @@ import numpy as np
 
 from casccd.arrays import Array, Matrix, symbolic
 from casccd.certify.instance import Instance, Undecidable
+from casccd.certify.piecewise.critical_regions import CriticalRegions
 from casccd.certify.piecewise.modes import Modes
-from casccd.certify.piecewise.predictive import PredictiveLaw, QuadraticPrograms
+from casccd.certify.piecewise.quadratic import QuadraticPrograms
 from casccd.certify.piecewise.switch import Clip, Piece, Switch
 from casccd.certify.sampling import sample
 from casccd.errors import ModelError
@@ -22,7 +23,11 @@ from casccd.sets import Box, ConvexSet, Ellipsoid, Zonotope
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """u is the values of the `laws`, each at its own rows over (z, w, 1); x⁺ is that of `plant` at `drive` ζ."""
+    """One step of the loop, whose state z is the plant's state x and a memory, under disturbance and noise w.
+
+    The input u is the values of the `laws`, each at its own rows over (z, w, 1). The next x is the value of `plant` at
+    `drive` ζ, and the next memory is `update` ζ. The signals that limits and costs see are `signals` ζ.
+    """
 
     instance: Instance
     laws: list[tuple[Switch, Array]]
@@ -84,7 +89,8 @@ class Systems:
     """Makes the `System` of each instance."""
 
     def __init__(self, loop: Loop) -> None:
-        self._loop, self._modes = loop, modes_of(loop.plant)
+        self._loop = loop
+        self._modes = modes_of(loop.plant)
         wiring = [loop.x if loop.command is None else loop.command, ca.vertcat(loop.x, loop.applied, loop.v)]
         matrices = [loop.affine(ca.SX(rows), closed=False) for rows in (*wiring, loop.update, loop.signals)]
         dynamics = [
@@ -103,13 +109,16 @@ class Systems:
         return list(zip(matrices[::2], matrices[1::2], strict=True))
 
     def __call__(self, instance: Instance) -> System:
-        loop, matrices, vectors = self._loop, self._matrices(instance.constants), self._vectors(instance.constants)
-        (command, drive, update, signals), (lower, upper, *sides) = matrices, vectors
+        loop = self._loop
+        matrices = self._matrices(instance.constants)
+        command, drive, update, signals = matrices
+        lower, upper, *sides = self._vectors(instance.constants)
         pieces = []
         for mode, (A, held), f in zip(self._modes, self.dynamics(instance), sides, strict=True):
-            A, held = (A, held) if mode.discrete else sample(A, held, loop.dt)
+            if not mode.discrete:
+                A, held = sample(A, held, loop.dt)
             H = np.pad(mode.H, ((0, 0), (0, held.shape[1] - 1)))
-            pieces.append(Piece(H, f, np.column_stack([A, held[:, :-1]]), held[:, -1]))
+            pieces.append(Piece(H=H, f=f, F=np.column_stack([A, held[:, :-1]]), g=held[:, -1]))
         finite = [*matrices, *sides, *(part for piece in pieces for part in (piece.F, piece.g)), instance.cost_rows]
         if not all(np.isfinite(part).all() for part in finite) or np.isnan([lower, upper]).any():
             raise Undecidable("At this design, an entry of the plant, the controller or the cost is NaN or infinite.")
@@ -118,18 +127,19 @@ class Systems:
         except ModelError as error:
             raise Undecidable(f"At this design the model is undefined. {error}") from None
         command = np.delete(command, np.s_[-1 - len(lower) : -1], axis=1)
-        laws: list[tuple[Switch, Array]] = (
-            [(PredictiveLaw(self._programs(instance.constants)), command)]
-            if self._programs
-            else [(Clip(low, high), row[None]) for low, high, row in zip(lower, upper, command, strict=True)]
-        )
+        laws: list[tuple[Switch, Array]]
+        if self._programs:
+            laws = [(CriticalRegions(self._programs(instance.constants)), command)]
+        else:
+            laws = [(Clip(low, high), row[None]) for low, high, row in zip(lower, upper, command, strict=True)]
         plant = Modes(pieces, loop.plant.states, _state_scale(instance, pieces))
-        return System(instance, laws, plant, drive, update, signals)
+        return System(instance=instance, laws=laws, plant=plant, drive=drive, update=update, signals=signals)
 
 
 def _state_scale(instance: Instance, pieces: list[Piece]) -> Array:
     """The size of each state in R(0). One that starts at zero takes the size that the others and v first give it."""
-    scale, kicks = (np.abs(part.bounds()).max(axis=0) for part in (instance.region, instance.disturbance_set))
+    scale = np.abs(instance.region.bounds()).max(axis=0)
+    kicks = np.abs(instance.disturbance_set.bounds()).max(axis=0)
     for _ in range(int((scale == 0).sum())):
         sizes = np.concatenate([scale, np.zeros(pieces[0].F.shape[1] - len(scale) - len(kicks)), kicks])
         scale = np.where(scale > 0, scale, np.max([np.abs(p.F) @ sizes + np.abs(p.g) for p in pieces], axis=0))

@@ -1,5 +1,6 @@
 """The loop's steps as one growing program, and upper bounds at the latest step, from the cheapest to the exact."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from casccd.arrays import Array, Indices
 from casccd.certify.instance import Undecidable
 from casccd.certify.piecewise.adversary import Adversary, Runs
-from casccd.certify.piecewise.encoding import Hull, boxed, encode
+from casccd.certify.piecewise.encoding import boxed, encode
+from casccd.certify.piecewise.hull import Hull
 from casccd.certify.piecewise.modes import SEAM
 from casccd.certify.piecewise.polishing import polish
-from casccd.certify.piecewise.program import Program, widened
+from casccd.certify.piecewise.program import Program, rounding_of, widened
 from casccd.certify.piecewise.sources import Source, run_at
-from casccd.certify.piecewise.switch import Piece, Switch
+from casccd.certify.piecewise.switch import Piece, Switch, Uncovered
 from casccd.certify.piecewise.system import System
 from casccd.sets import ConvexSet
 
@@ -39,7 +41,7 @@ class Unrolling:
 
     The bounds on the switches' gates draw on the budget `gating`, and are kept in `memo` for another unrolling of the
     same system and start. A bound that overflows is infinite from then on. No LP is solved once the program has more
-    than `widest` variables.
+    than `widest` variables. `trouble` is empty, or a sentence on the first switch that only its limits could bound.
     """
 
     def __init__(
@@ -51,8 +53,14 @@ class Unrolling:
         gating: Budget,
         memo: dict[tuple[int, bytes], float] | None = None,
     ) -> None:
-        self.system, self.program, self.step, self.overflowed = system, Program(), 0, False
-        self._start, self._gating, self._memo = start, gating, {} if memo is None else memo
+        self.system = system
+        self.program = Program()
+        self.step = 0
+        self.overflowed = False
+        self.trouble = ""
+        self._start = start
+        self._gating = gating
+        self._memo = {} if memo is None else memo
         gates = [np.vstack([switch.gates, -switch.gates]) @ argument for switch, argument in system.switches]
         self._rows = np.vstack([rows, *gates])
         self._gates = np.split(np.arange(len(self._rows)), np.cumsum([len(part) for part in (rows, *gates)]))[1:-1]
@@ -86,8 +94,10 @@ class Unrolling:
             self._require_covered()
         x = self._apply(system.plant, system.drive, self._gates[-1])
         memory = system.update @ widened(self._forms, self.program.width)
-        lower, upper = -self._interval(-system.update), self._interval(system.update)
-        self.step, self._one_run = self.step + 1, system.following(self._one_run)
+        lower = -self._interval(-system.update)
+        upper = self._interval(system.update)
+        self.step += 1
+        self._one_run = system.following(self._one_run)
         self._begin([x, memory], np.hstack([system.plant.limits, [lower, upper]]))
 
     def enclosed(self, rows: Indices) -> Array:
@@ -100,12 +110,18 @@ class Unrolling:
 
     def tighten(self, row: int | np.integer, budget: Budget, enough: float = -np.inf, gap: float = 0.0) -> None:
         """Lower a row's bound until it is `enough`, or within `gap` of a run. A spent budget still allows one LP."""
-        program, aim, scale = self.program, self.adversary.aim[row], abs(self.adversary.factor[row])
-        floor, enough, gap = self.adversary.peaks[self.step, aim], enough / scale, gap / scale
+        program = self.program
+        aim = self.adversary.aim[row]
+        scale = abs(self.adversary.factor[row])
+        floor = self.adversary.peaks[self.step, aim]
+        enough = enough / scale
+        gap = gap / scale
         if self._bounds[aim] <= max(enough, floor + gap) or not self._worth_solving:
             return
-        form, weight = widened(self.adversary.aims[aim] @ self._forms, program.width), 1 + program.rows / _NODE_ROWS
-        answer = program.exact(form, max(1, min(budget.each, int(budget.left / weight))), floor, enough, gap)
+        form = widened(self.adversary.aims[aim] @ self._forms, program.width)
+        weight = 1 + program.rows / _NODE_ROWS
+        nodes = max(1, min(budget.each, int(budget.left / weight)))
+        answer = program.exact(form, nodes, floor=floor, enough=enough, gap=gap)
         budget.left -= answer.nodes * weight
         self._bounds[aim] = min(self._bounds[aim], answer.bound)
         if answer.point is not None:
@@ -118,7 +134,8 @@ class Unrolling:
     def _begin(self, z: list[Array], limits: Array) -> None:
         """Draw w and apply the laws. `limits` are lower and upper bounds on z that hold whatever the forms say."""
         system = self.system
-        known, ends = [*z, *(source.draw() for source in self._sources[1:])], [part.bounds() for part in system.inflows]
+        known = [*z, *(source.draw() for source in self._sources[1:])]
+        ends = [part.bounds() for part in system.inflows]
         self._limits = np.hstack([limits, *ends, *(law.limits for law, _ in system.laws), np.ones((2, 1))])
         u: list[Array] = [np.zeros((len(law.limits[0]), 1)) for law, _ in system.laws]
         self._hold([*known, *u])
@@ -144,45 +161,61 @@ class Unrolling:
 
     def _interval(self, rows: Array) -> Array:
         """Bounds from the limits that clips impose. No rounding or allowance ever takes a clipped input past these."""
-        return (rows * np.where(rows == 0, 0.0, np.where(rows > 0, self._limits[1], self._limits[0]))).sum(axis=1)
+        ends = np.where(rows > 0, self._limits[1], self._limits[0])
+        ends[rows == 0] = 0.0  # An infinite limit would give NaN.
+        return (rows * ends).sum(axis=1)
 
     def _apply(self, switch: Switch, rows: Array, gates: Indices) -> Array:
         """The forms of a switch's value, at the argument `rows` ζ."""
         if self.overflowed:
             return np.zeros((len(switch.limits[0]), 1))
-        axes = np.vstack([rows, -rows])
-        box, inside = self._enclosure(axes), rows @ self._one_run
-        hull = Hull.of(box, switch.gates, self.enclosed(gates))
-        pieces = switch.pieces(hull.meets, inside)
-        if (pieces is None or len(pieces) > 1) and self._worth_solving:
-            self._tighten_gates(gates)
-            box = np.minimum(box, [self.program.relaxed(form) for form in axes @ self._forms])
-            hull = Hull.of(box, switch.gates, self.enclosed(gates))
-            pieces = switch.pieces(hull.meets, inside)
-        if not pieces:
-            self.overflowed = not np.isfinite(switch.limits).all()
-            return np.zeros((len(switch.limits[0]), 1)) if self.overflowed else boxed(self.program, *switch.limits)
+        try:
+            hull, pieces = self._cover(switch, rows, gates)
+        except Uncovered as cause:
+            return self._within_limits(switch, cause)
         argument = rows @ self._forms
-        if len(pieces) == 1:
-            return pieces[0].F @ argument + np.outer(pieces[0].g, np.eye(1, argument.shape[1]))
         value, choices = encode(self.program, argument, pieces, hull, refine=self.program.width <= self.widest)
-        if switch is self.system.plant:
-            self._guards += [
-                (choice, _inner_guards(piece, argument, hull)) for piece, choice in zip(pieces, choices, strict=True)
-            ]
+        if switch is self.system.plant and len(pieces) > 1:
+            for piece, choice in zip(pieces, choices, strict=True):
+                self._guards.append((choice, _inner_guards(piece, argument, hull)))
         return value
 
+    def _cover(self, switch: Switch, rows: Array, gates: Indices) -> tuple[Hull, list[Piece]]:
+        """A hull of the argument `rows` ζ, and pieces that cover it. LPs shrink the hull unless one piece does."""
+        axes = np.vstack([rows, -rows])
+        box = self._enclosure(axes)
+        noise = rounding_of(rows, self._forms)
+        near = rows @ self._one_run
+        hull = Hull.of(box=box, gates=switch.gates, bounds=self.enclosed(gates), noise=noise)
+        if not self._worth_solving:
+            return hull, switch.pieces(hull, near)
+        with suppress(Uncovered):
+            pieces = switch.pieces(hull, near)
+            if len(pieces) == 1:
+                return hull, pieces
+        self._tighten_gates(gates)
+        box = np.minimum(box, [self.program.relaxed(form) for form in axes @ self._forms])
+        hull = Hull.of(box=box, gates=switch.gates, bounds=self.enclosed(gates), noise=noise)
+        return hull, switch.pieces(hull, near)
+
+    def _within_limits(self, switch: Switch, cause: Uncovered) -> Array:
+        """The forms of a value that may be anywhere within a switch's limits. An infinite limit is an overflow."""
+        if not self.trouble:
+            self.trouble = f"At step {self.step} {cause}, so the bounds from there on are loose."
+        if np.isfinite(switch.limits).all():
+            return boxed(self.program, *switch.limits)
+        self.overflowed = True
+        return np.zeros((len(switch.limits[0]), 1))
+
     def _tighten_gates(self, gates: Indices) -> None:
-        """Each bound also joins the program as a row, which carries it to all later steps."""
+        """Bound a switch's gates by MILPs. Each bound joins the program as a row, which carries it to later steps."""
         for row, opposite in zip(gates, np.roll(gates, len(gates) // 2), strict=True):
             aim = self.adversary.aim[row]
             key = self.step, self.adversary.aims[aim].tobytes()
             if key not in self._memo:
                 self.tighten(row, self._gating, gap=_GATE_GAP * (self.reached(row) + self.reached(opposite)))
             self._bounds[aim] = self._memo.setdefault(key, self._bounds[aim])
-        cuts = self._rows[gates] @ self._forms
-        cuts[:, 0] -= self.enclosed(gates)
-        self.program.require(cuts)
+        self.program.require_within(self._rows[gates], self._forms, self.enclosed(gates))
 
     def _replay(self, form: Array, point: Array) -> None:
         """Give the adversary the run of a solution, and the best one that keeps clear of its modes' boundaries."""
@@ -195,16 +228,19 @@ class Unrolling:
 
     def _require_covered(self) -> None:
         """Prove that no run is deeper in a gap between the plant's regions than rounding could put it."""
-        program, plant = self.program, self.system.plant
+        program = self.program
+        plant = self.system.plant
         for H, f in plant.gaps:
             rows = np.column_stack([widened(H, len(self._forms) - 1), -f])
-            if self._enclosure(-rows).min() <= SEAM:
+            deepest = self._enclosure(-rows).min()
+            if deepest <= SEAM:
                 continue
             # A new variable, times `reach`, is at most the depth. Its range is such that its rows exclude no run.
-            reach = np.abs(rows @ self._forms).sum(axis=1).max()
+            reach = 2 * max(deepest, self._enclosure(rows).max())
             column = program.variables(1)[0]
             depth = reach * np.eye(1, program.width, column)[0]
-            program.require(widened(rows @ self._forms, program.width) + depth)
+            forms = np.vstack([widened(self._forms, program.width), depth])
+            program.require_within(np.column_stack([rows, np.ones(len(f))]), forms, np.zeros(len(f)))
             answer = program.exact(depth, self._gating.each * 5, enough=SEAM, gap=_GATE_GAP * 1e-3 * reach)
             if answer.bound <= SEAM:
                 continue
@@ -217,6 +253,7 @@ class Unrolling:
 
 
 def _inner_guards(piece: Piece, argument: Array, hull: Hull) -> Array:
+    """Forms that are at most zero where the argument is well inside the piece's region."""
     forms = piece.H @ argument
     forms[:, 0] += _DEPTH * np.abs(piece.H) @ hull.radius - piece.f
     return forms

@@ -5,9 +5,10 @@ import pytest
 from scipy.signal import cont2discrete
 
 import casccd as cc
-from casccd.certify.piecewise import predictive
+from casccd.certify.piecewise import critical_regions
 from casccd.certify.piecewise.checker import PiecewiseChecker
-from casccd.certify.piecewise.encoding import Hull, boxed, encode
+from casccd.certify.piecewise.encoding import boxed, encode
+from casccd.certify.piecewise.hull import Hull
 from casccd.certify.piecewise.program import Program, widened
 from casccd.models import point_mass_mpc
 from tests.support.switching import A, B, cart, planned_input
@@ -19,7 +20,7 @@ def test_the_encoded_law_agrees_with_a_qp_solver(rho):
     radius, program = np.array([1.25, 1.0]), Program()
     hull = Hull(np.zeros(2), radius, np.zeros((0, 2)), np.zeros(0))
     x = boxed(program, -radius, radius)
-    u = encode(program, x, law.pieces(hull.meets, np.zeros(2)), hull, refine=True)[0][0]
+    u = encode(program, x, law.pieces(hull, np.zeros(2)), hull, refine=True)[0][0]
     for state in np.random.default_rng(0).uniform(-1, 1, (25, 2)) * radius * [0.6, 1]:
         pinned = widened(x, program.width) - np.outer(state, np.eye(1, program.width))
         with program.assuming(np.vstack([pinned, -pinned])):
@@ -50,6 +51,6 @@ def test_simulate_solves_the_qp_of_a_sampled_plant_with_targets():
 
 
 def test_a_law_with_too_many_regions_is_enclosed_by_its_limits(monkeypatch):
-    monkeypatch.setattr(predictive, "MOST_REGIONS", 2)
+    monkeypatch.setattr(critical_regions, "MOST_REGIONS", 2)
     speed = cc.reach(cart(cc.MPC([1, 0.1], 0.1, 5, -1, 1), horizon=1)).support([0, 1])
     assert speed[1] == pytest.approx(0.6 + 0.4 * (1 + 0.2))
