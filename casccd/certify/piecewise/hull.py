@@ -60,8 +60,16 @@ class Hull:
         spans = np.abs(H).sum(axis=1)
         if (-spans - f > _CLEAR).any():
             return False
-        oblique = np.count_nonzero(H[spans > f], axis=1) > 1
-        return not (oblique.any() and self._least_excess(H, f) > _CLEAR)
+        cutting = spans > f
+        if (np.count_nonzero(H[cutting], axis=1) > 1).any():
+            return not self._least_excess(H, f) > _CLEAR
+        # Each row that cuts the box is about one axis, and two of them may still leave nothing between them.
+        H = H[cutting]
+        with np.errstate(all="ignore"):
+            ends = (f[cutting, None] + _CLEAR) / H
+        return not (
+            ends.max(axis=0, where=H < 0, initial=-np.inf) > ends.min(axis=0, where=H > 0, initial=np.inf)
+        ).any()
 
     @cached_property
     def _program(self) -> Program:
