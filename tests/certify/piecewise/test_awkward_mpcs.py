@@ -118,7 +118,7 @@ def test_the_pieces_hold_the_input_at_every_state(seed):
     law = law_of(case)
     lower, upper = case.start
     hull = Hull((upper + lower) / 2, (upper - lower) / 2, np.zeros((0, len(lower))), np.zeros(0))
-    pieces = law.pieces(hull, near=upper + seed % 2)
+    pieces = law.pieces(hull, near=upper + 0.01)
     for x in case.runs(np.random.default_rng(seed))[:, 0]:
         u = case.input(x)
         np.testing.assert_allclose(law.local(x[None])[0][0], u, atol=1e-6)
