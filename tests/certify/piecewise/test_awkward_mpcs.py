@@ -152,7 +152,7 @@ def test_one_sided_inputs_that_cannot_cancel_the_disturbance_are_unsafe(A, B, R,
     case = Case(np.array(A), np.array(B), zeros, mpc | {"horizon": horizon}, start, np.array([[-1, -3], [-0.9, -2]]))
     problem = case.problem(horizon=1, safe_set=cc.Box.symmetric([10, 10]), invariance="return")
     assert cc.verify(problem).verdict == "unsafe"
-    lowest = (case.A @ start[0] + case.B @ case.input(start[0]))[1] - 3
+    lowest = min((case.A @ x + case.B @ case.input(x))[1] for x in np.array([*itertools.product(*start.T)])) - 3
     assert lowest - 1e-3 < cc.reach(problem).bounds("x2")[0][1] <= lowest
 
 
