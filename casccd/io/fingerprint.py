@@ -12,7 +12,9 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
+from casccd.modeling.controllers import Saturated
 from casccd.modeling.evaluator import Evaluator
+from casccd.modeling.frozen import store
 from casccd.modeling.parameters import Parameters
 from casccd.modeling.problem import Problem
 from casccd.modeling.traced import Traced
@@ -33,9 +35,37 @@ def fingerprint(problem: Problem) -> str:
         shares[0], shares[1] = 0.0, 1.0
         points.append((1 - shares) * variable.lower.ravel() + shares * variable.upper.ravel())
     digest = hashlib.sha256()
-    for token in _tokens(problem, symbols, np.hstack(points)):
+    for token in _tokens(_without_echoes(problem), symbols, np.hstack(points)):
         digest.update(len(token).to_bytes(8, "little") + token)
     return digest.hexdigest()
+
+
+def _without_echoes(problem: Problem) -> Problem:
+    """A record of the same loop without the outputs that just repeat a state. They count only by being measured."""
+    plant = problem.plant
+    echoes = plant._echoes
+    if not echoes:
+        return problem
+    kept = [row for row, name in enumerate(plant.outputs) if name not in echoes]
+    outputs = tuple(plant.outputs[row] for row in kept)
+    bare = _with(plant, outputs=outputs, C=plant.C[kept], D=plant.D[kept], F=plant.F[kept])
+    if plant.outputs == (outputs or plant.states):  # A controller measures the same signals by default.
+        return _with(problem, plant=bare)
+    return _with(problem, plant=bare, controller=_measuring(problem.controller, plant.outputs))
+
+
+def _measuring(controller: Any, names: tuple[str, ...]) -> Any:
+    """The controller with these names in `measures`, if it leaves that to the default."""
+    if isinstance(controller, Saturated):
+        return _with(controller, controller=_measuring(controller.controller, names))
+    return _with(controller, measures=names) if getattr(controller, "measures", ()) is None else controller
+
+
+def _with(record: Any, **fields: Any) -> Any:
+    """A copy with other fields, which is not checked again."""
+    changed = object.__new__(type(record))
+    store(changed, **vars(record) | fields)
+    return changed
 
 
 def _tokens(value: Any, symbols: ca.SX, points: Array) -> Iterator[bytes]:

@@ -57,7 +57,7 @@ class Designed:
         top = np.column_stack([self.numbers(part) for part in (mode.A, mode.B, mode.E, mode.offset)])
         outputs = np.column_stack([*map(self.numbers, (plant.C, plant.D, plant.F)), np.zeros(len(plant.outputs))])
         matrix = _finite(np.vstack([top, np.eye(size, top.shape[1]), outputs]), "plant")
-        signals = plant.states, (*plant.inputs, *plant.disturbances), (*plant.states, *plant.outputs)
+        signals = plant.states, (*plant.inputs, *plant.disturbances), (*plant.states, *plant._output_labels)
         return Affine(matrix, *signals, self.loop.dt if mode.discrete else 0.0)
 
     def sampled(self, system: Affine) -> Affine:
@@ -87,7 +87,7 @@ class Designed:
         if self.problem._kind not in (Kind.LINEAR, Kind.UNCERTAIN):
             return None
         assert isinstance(plant, LinearPlant)
-        size, outputs = len(plant.states), (*plant.states, *plant.inputs, *plant.outputs)
+        size, outputs = len(plant.states), (*plant.states, *plant.inputs, *plant._output_labels)
         # The delay line is a part of the loop. The last input, kept for a rate limit alone, is not.
         delayed = [f"{name}_delayed_{k + 1}" for k in range(self.problem.input_delay) for name in plant.inputs]
         states = (*plant.states, *loop.law.memory_names, *delayed)

@@ -24,8 +24,10 @@ def region_at(problem: Problem, design: Design) -> tuple[ConvexSet, Array]:
 def trajectory_csv(problem: Problem, run: Trajectory) -> str:
     """One row for each step, and a last with the final state alone."""
     plant = problem.plant
-    names = (*plant.states, *plant.inputs, *plant.disturbances, *plant.outputs)
-    headings = [f"{name} [{plant.units[name]}]" if plant.units.get(name) else name for name in names]
+    others = (*plant.states, *plant.inputs, *plant.disturbances)
+    units = [plant.units.get(name) for name in (*others, *plant.outputs)]
+    names = (*others, *plant._output_labels)
+    headings = [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units, strict=True)]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["time [s]" if problem.dt else "time", *map(as_cell, headings)])

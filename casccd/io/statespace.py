@@ -8,7 +8,7 @@ import numpy as np
 from casccd.errors import ModelError, suggestion
 from casccd.extras import require_extra
 from casccd.io.matrices import Affine, Designed
-from casccd.modeling.plants import LinearPlant
+from casccd.modeling.plants import LinearPlant, unused_name
 from casccd.modeling.problem import Problem
 
 
@@ -32,41 +32,56 @@ def from_control(
 
     Notes
     -----
-    An output that is just the state of the same name is left out: that state can be measured and limited as it is.
+    The outputs keep their number and their order. One that is just the state of the same name keeps that name. Any
+    other whose name is taken becomes NAME_output, and a state that it would be mistaken for becomes NAME_state.
     """
     control = require_extra("control", "control")
     if not isinstance(system, control.StateSpace):
         raise ModelError(f"from_control needs a StateSpace, not a {type(system).__name__}. Convert it with control.ss.")
     if system.dt is None:
         raise ModelError("The system's time base is not given (dt=None). Give it dt=0 for continuous time, or a step.")
-    states, labels = list(system.state_labels), list(system.input_labels)
+    labels = list(system.input_labels)
+    if len(labels) < system.ninputs or len(system.state_labels) < system.nstates:
+        raise ModelError("Two inputs or two states of the system have the same name. Give each a name of its own.")
     chosen = list(disturbances) if isinstance(disturbances, list | tuple) else [disturbances]
     for name in chosen:
         if name not in labels:
             raise ModelError(f"The disturbance {name!r} is not an input of the system. {suggestion(name, labels)}")
     inputs = [name for name in labels if name not in chosen]
     u, v = ([labels.index(name) for name in group] for group in (inputs, chosen))
-    rows, identity = np.hstack([system.C, system.D]), np.eye(len(states), len(states) + len(labels))
-    y = [
-        i
-        for i, name in enumerate(system.output_labels)
-        if name not in states or (rows[i] != identity[states.index(name)]).any()
-    ]
+    states, outputs = _distinct_names(system)
     return LinearPlant(
         system.A,
         system.B[:, u] if u else None,
         system.B[:, v] if v else None,
         discrete=bool(system.dt),
         dt=None if isinstance(system.dt, bool) else system.dt or None,
-        C=system.C[y] if y else None,
-        D=system.D[np.ix_(y, u)] if y and u else None,
-        F=system.D[np.ix_(y, v)] if y and v else None,
+        C=system.C if outputs else None,
+        D=system.D[:, u] if outputs and u else None,
+        F=system.D[:, v] if outputs and v else None,
         states=states,
         inputs=inputs,
         disturbances=chosen,
-        outputs=[system.output_labels[i] for i in y],
+        outputs=outputs,
         units=units or {},
     )
+
+
+def _distinct_names(system: Any) -> tuple[list[str], list[str]]:
+    """Names for the states and for the outputs, such that no name stands for two different signals."""
+    states = list(system.state_labels)
+    taken = {*states, *system.input_labels, *system.output_labels}
+    # Of several outputs with one name, python-control remembers the name of the last alone.
+    named = {row: name for name, row in system.output_index.items()}
+    outputs = [named.get(row) or unused_name(f"y[{row}]", taken) for row in range(system.noutputs)]
+    rows = np.hstack([system.C, system.D])
+    for row, name in enumerate(outputs):
+        if name in system.input_labels:
+            outputs[row] = unused_name(f"{name}_output", taken)
+        elif name in states and (rows[row] != np.eye(1, rows.shape[1], states.index(name))).any():
+            outputs[row] = unused_name(f"{name}_output", taken)
+            states[states.index(name)] = unused_name(f"{name}_state", taken)
+    return states, outputs
 
 
 def to_control(problem: Problem, design: Mapping[str, Any] | None = None) -> Systems:

@@ -42,8 +42,9 @@ def close_loop(problem: "Problem") -> Loop:
     # The delay line's first entry is the last input already.
     last = [ca.SX.sym("last", size)] if rated and not line else []
     held = [*line, *last]
-    names = (*plant.states, *plant.inputs, *plant.outputs, *(f"{name} rate" for name in plant.inputs if rated))
-    for name in {*names[len(names) - size * rated :]} & {*plant.states, *plant.inputs, *plant.outputs}:
+    rate_names = [f"{name} rate" for name in plant.inputs if rated]
+    names = (*plant.states, *plant.inputs, *plant._output_labels, *rate_names)
+    for name in {*rate_names} & {*plant.states, *plant.inputs, *plant.outputs}:
         raise ModelError(
             f"A signal is named {name!r}, which is what input_rate_set calls that input's rate. Rename it."
         )

@@ -1,6 +1,6 @@
 """Plants: linear, nonlinear and piecewise affine. Each has named signals and outputs y = C x + D u + F v."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -30,6 +30,13 @@ from casccd.sets import Box, Polytope
 _PREFIX = {"states": "x", "inputs": "u", "disturbances": "v", "outputs": "y"}
 
 
+def unused_name(name: str, taken: Container[str]) -> str:
+    """The name, with as many underscores after it as make it differ from those that are taken."""
+    while name in taken:
+        name += "_"
+    return name
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plant:
     """The signals of any plant. Each group is a list of names, or a count to get x1, x2, … and the like."""
@@ -47,6 +54,24 @@ class Plant:
         """'the plant has 2 states (x, v)', for messages."""
         names = getattr(self, group)
         return f"the plant has {count(len(names), group[:-1])}" + (f" ({listing(names)})" if names else "")
+
+    @property
+    def _echoes(self) -> tuple[str, ...]:
+        """The outputs that are just the state of the same name. Such a name stands for the state."""
+        shared = [(row, name) for row, name in enumerate(self.outputs) if name in self.states]
+        if not shared or any(map(is_symbolic, (self.C, self.D, self.F))):
+            return ()
+        rows = np.hstack([self.C, self.D, self.F])
+        return tuple(
+            name for row, name in shared if (rows[row] == np.eye(1, rows.shape[1], self.states.index(name))).all()
+        )
+
+    @property
+    def _output_labels(self) -> tuple[str, ...]:
+        """The outputs' names for a table that lists the states too, where no name may come twice."""
+        echoes = self._echoes
+        taken = {*self.states, *self.inputs, *self.disturbances, *self.outputs}
+        return tuple(unused_name(f"{name}_output", taken) if name in echoes else name for name in self.outputs)
 
     def _name(self, group: str, size: int | None, source: str) -> None:
         given = getattr(self, group)
@@ -85,6 +110,8 @@ class Plant:
         if not self.states:
             raise ModelError("The plant has no states.")
         names = [*self.states, *self.inputs, *self.disturbances, *self.outputs]
+        for name in set(self._echoes):
+            names.remove(name)
         if len(set(names)) < len(names):
             raise ModelError(f"Two signals are named {next(name for name in names if names.count(name) > 1)!r}.")
         if not isinstance(self.units, Mapping) or not all(isinstance(unit, str) for unit in self.units.values()):
