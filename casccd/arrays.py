@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from casccd.capacity import MAX_ENTRIES, require_at_most
 from casccd.errors import ModelError
+from casccd.magnitudes import in_unit
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -147,6 +148,7 @@ def distinct_rows(rows: Array) -> tuple[Array, Indices, Array]:
 def _convert(value: MatrixLike, name: str) -> NDArray[Any]:
     """An array of floats, or of objects if any entry is a symbol."""
     require_at_most(math.prod(apparent_shape(value)), MAX_ENTRIES, f"The number of entries of {name}")
+    value = in_unit(value, name, unit=None)
     if hasattr(value, "toarray") and not isinstance(value, ca.DM):
         value = value.toarray()
     if np.ma.is_masked(value):

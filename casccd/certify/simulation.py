@@ -11,6 +11,7 @@ from casccd.capacity import MAX_RECORDING_STEPS, require_at_most
 from casccd.certify.certificate import Trajectory
 from casccd.certify.checkers import checker_for
 from casccd.errors import ModelError, count
+from casccd.magnitudes import in_signal_units
 from casccd.modeling.problem import Problem, require_problem
 
 
@@ -44,6 +45,9 @@ def simulate(
         rest: dict[str, Any] = {"noise": x0.noise, "parameters": x0.parameters, "substeps": x0.substeps}
         return simulate(problem, design, x0.states[0], x0.disturbances, **rest)
     loop, plant = problem._loop, problem.plant
+    x0 = in_signal_units(x0, "x0", plant.states, plant.units)
+    disturbance = in_signal_units(disturbance, "disturbance", plant.disturbances, plant.units)
+    noise = in_signal_units(noise, "noise", loop.law.sensors.names, plant.units, difference=True)
     start, substeps = as_numbers(x0, "x0").ravel(), as_count(substeps, "substeps", least=1)
     if len(start) != len(plant.states):
         raise ModelError(f"x0 has {count(len(start), 'entry')} but {plant._has('states')}.")

@@ -8,6 +8,7 @@ from types import FrameType
 from typing import Any
 
 from casccd.errors import CasccdError, ModelError
+from casccd.magnitudes import ARITHMETIC_HINT, arose_in_units
 
 _BRANCH_FIX = (
     "Python's `if`, `and`, `or`, min() and max() cannot act on a symbol, which has no value yet. Use casadi.fmin, "
@@ -45,7 +46,7 @@ def _diagnosis(error: BaseException, path: str) -> tuple[str, int | None]:
     if isinstance(error, SyntaxError) and error.filename == path:
         return f"{type(error).__name__}: {error.msg}", error.lineno
     if any("truth value" in str(link) and "casadi" in str(link).lower() for link in chain):
-        return _BRANCH_FIX, line
+        return ARITHMETIC_HINT if any(map(arose_in_units, chain)) else _BRANCH_FIX, line
     return _cause(error), line
 
 

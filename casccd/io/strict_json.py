@@ -6,12 +6,16 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from casccd.magnitudes import unit_of
+
 NOT_FINITE = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 
 
 def plain(value: Any) -> Any:
     """The value in JSON's own types. A dataclass becomes an object of its public fields, and an array nested lists."""
     if hasattr(value, "tolist"):
+        if unit_of(value) is not None:  # A list would lose the unit.
+            return str(value)
         value = value.tolist()
     if isinstance(value, float):
         return value if math.isfinite(value) else json.dumps(value)

@@ -6,7 +6,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import casadi as ca
+import cloudpickle
 import numpy as np
+
+from casccd.magnitudes import unit_of
 
 
 class FrozenDict(Mapping[str, Any]):
@@ -32,7 +35,7 @@ class FrozenDict(Mapping[str, Any]):
 
 
 def _detached(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and unit_of(value) is None:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return tuple(_detached(item) for item in value)
@@ -49,7 +52,8 @@ def freeze(value: object) -> tuple[bytes, str]:
     """Pickle a value. Its expressions travel as one CasADi function, so that they still share their symbols."""
     expressions: list[ca.SX] = []
 
-    class Collector(pickle.Pickler):
+    # A class from a model's own files cannot be imported by name, so cloudpickle sends its definition.
+    class Collector(cloudpickle.Pickler):
         def persistent_id(self, obj: object) -> int | None:
             if not isinstance(obj, ca.SX):
                 return None

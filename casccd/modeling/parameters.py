@@ -11,6 +11,7 @@ import numpy as np
 from casccd.arrays import Array, MatrixLike, as_count, as_numbers, read_only
 from casccd.capacity import MAX_UNCERTAIN, MAX_VARIABLES, require_at_most
 from casccd.errors import ModelError, count, suggestion
+from casccd.magnitudes import in_unit
 
 Design: TypeAlias = dict[str, Any]
 """From each variable's name to a float or an array."""
@@ -38,7 +39,8 @@ class Variable:
 
     def checked(self, value: MatrixLike, what: str) -> Array:
         """The value in this variable's shape, if it lies within the bounds."""
-        array = _shaped(as_numbers(value, f"{what} {self.name!r}"), self.shape, f"{what} {self.name!r}")
+        called = f"{what} {self.name!r}"
+        array = _shaped(_numbers_in(value, called, self.unit), self.shape, called)
         for i in np.flatnonzero((array < self.lower) | (array > self.upper)):
             raise ModelError(
                 f"{what} {self.labels[i]!r} is {float(array.flat[i])!r}, "
@@ -130,11 +132,11 @@ class Parameters:
         shape
             For a vector or a matrix. By default, the shape of the bounds.
         unit
-            Shown beside the value.
+            Shown beside the value. Bounds, guesses and values that are quantities are converted to it.
         """
         variable = self._declare(name, lower, upper, shape, unit, self._entries)
         if guess is not None:
-            guess = as_numbers(guess, f"The guess for {name!r}")
+            guess = _numbers_in(guess, f"The guess for {name!r}", unit)
             guess = variable.checked(np.full(variable.shape, guess) if guess.ndim == 0 else guess, "The guess for")
             variable = Variable(name, variable.symbol, variable.lower, variable.upper, guess, unit)
         self._design = Variables((*self._design, variable))
@@ -166,8 +168,10 @@ class Parameters:
             raise ModelError(f"A variable's name and unit must be text, not {name!r} and {unit!r}.")
         if name in self._names:
             raise ModelError(f"The variable {name!r} is declared twice.")
-        bounds = {side: as_numbers(value, f"The {side} bound of {name!r}") for side, value in
-                  (("lower", lower), ("upper", upper))}  # fmt: skip
+        bounds = {
+            "lower": _numbers_in(lower, f"The lower bound of {name!r}", unit),
+            "upper": _numbers_in(upper, f"The upper bound of {name!r}", unit),
+        }
         if shape is None:
             shape = max((bound.shape for bound in bounds.values()), key=len)
         axes = shape if isinstance(shape, Sequence) else (shape,)
@@ -188,6 +192,10 @@ class Parameters:
                 f"lower is {low.flat[i]:g} and upper is {high.flat[i]:g}."
             )
         return variable
+
+
+def _numbers_in(value: MatrixLike, what: str, unit: str) -> Array:
+    return as_numbers(in_unit(value, what, unit), what)
 
 
 def _shaped(array: Array, shape: tuple[int, ...], what: str) -> Array:

@@ -23,6 +23,8 @@ from casccd.arrays import (
 )
 from casccd.capacity import MAX_STATES, require_at_most
 from casccd.errors import ModelError, count, listing, suggestion
+from casccd.magnitudes import in_unit
+from casccd.modeling.conversion import converted_set
 from casccd.modeling.frozen import FrozenDict, store
 from casccd.modeling.traced import trace
 from casccd.sets import Box, Polytope
@@ -158,7 +160,8 @@ class LinearPlant(Plant):
         store(self, A=A, offset=sized(offset, size, "offset", self._has("states")))
         store(self, discrete=as_flag(self.discrete, "discrete"))
         if self.dt is not None:
-            store(self, dt=as_number(self.dt, "The plant's dt"))
+            seconds = in_unit(self.dt, "The plant's dt", "s")
+            store(self, dt=as_number(seconds, "The plant's dt"))
             if not self.discrete:
                 raise ModelError("Only a discrete plant has its own dt. Add discrete=True, or give dt to the Problem.")
             if self.dt <= 0:
@@ -226,9 +229,13 @@ class PiecewiseAffinePlant(Plant):
             if plant.outputs:
                 raise ModelError(f"Mode {i} has outputs. Give C, D and F to the PiecewiseAffinePlant, for all modes.")
         known = {*self.states, *self.inputs, *self.disturbances}
-        store(self, modes=tuple((region, plant) for region, plant in modes))
         store(self, units=self.units or {name: unit for name, unit in first.units.items() if name in known})
         self._finish_signals()
+        converted = [
+            (converted_set(region, f"The region of mode {i}", self.states, self.units), plant)
+            for i, (region, plant) in enumerate(modes)
+        ]
+        store(self, modes=tuple(converted))
 
     @property
     def discrete(self) -> bool:

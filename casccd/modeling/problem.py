@@ -8,8 +8,10 @@ from typing import Any, Literal
 from casccd.arrays import as_count, as_flag, as_number
 from casccd.capacity import MAX_HORIZON, MAX_STATES, MAX_TUBE_VALUES, require_at_most
 from casccd.errors import ModelError, suggestion
+from casccd.magnitudes import in_unit
 from casccd.modeling.closing import close_loop
 from casccd.modeling.controllers import Controller
+from casccd.modeling.conversion import converted_sets
 from casccd.modeling.cost import TubeCost
 from casccd.modeling.frozen import FrozenDict, freeze, store, thaw
 from casccd.modeling.kind import Kind, kind_of
@@ -76,6 +78,7 @@ class Problem:
     def __post_init__(self) -> None:
         self._check_types()
         self._check_timing()
+        store(self, **converted_sets(self))
         store(self, parameters=(self.parameters or Parameters())._snapshot(), constraints=self.constraints or {})
         for name in ("safe_set", "input_set", "input_rate_set", "constraints"):
             if isinstance(getattr(self, name), Mapping):
@@ -134,7 +137,7 @@ class Problem:
         sampled_at = getattr(self.plant, "dt", None)
         store(self, dt=sampled_at if self.dt is None else self.dt)
         if self.dt is not None:
-            store(self, dt=as_number(self.dt, "dt"))
+            store(self, dt=as_number(in_unit(self.dt, "dt", "s"), "dt"))
             if self.dt <= 0:
                 raise ModelError(f"dt is {self.dt:g}; the sample time must be positive.")
             if sampled_at is not None and abs(self.dt - sampled_at) > 1e-12 * sampled_at:

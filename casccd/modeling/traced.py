@@ -7,6 +7,7 @@ import casadi as ca
 
 from casccd.arrays import MatrixLike, as_vector, symbolic
 from casccd.errors import ModelError
+from casccd.magnitudes import ARITHMETIC_HINT, arose_in_units
 
 BRANCH_HINT = "Python's `if`, min() and max() cannot act on a symbol. For switching, use a PiecewiseAffinePlant."
 
@@ -33,7 +34,12 @@ def trace(function: Callable[..., MatrixLike], sizes: Mapping[str, int], what: s
     except ModelError:
         raise
     except Exception as error:
-        cause = BRANCH_HINT if "truth value" in str(error) else str(error).strip().rsplit("\n", 1)[-1]
         lengths = ", ".join(f"{name} of length {size}" for name, size in sizes.items())
-        raise ModelError(f"{what} failed when called with {lengths}: {cause}") from error
+        raise ModelError(f"{what} failed when called with {lengths}: {_cause(error)}") from error
     return Traced(arguments, ca.densify(symbolic(as_vector(result, f"The result of {what}"))))
+
+
+def _cause(error: Exception) -> str:
+    if "truth value" not in str(error):
+        return str(error).strip().rsplit("\n", 1)[-1]
+    return ARITHMETIC_HINT if arose_in_units(error) else BRANCH_HINT

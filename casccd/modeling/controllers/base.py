@@ -1,5 +1,6 @@
 """What a controller sees, and what it gives back."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -75,8 +76,13 @@ class Controller(ABC):
         """The law for this plant, or a ModelError if the two do not fit."""
 
     def _prepared(self, plant: AnyPlant) -> Self:
-        """The same controller with any Python function traced, so that it pickles."""
-        return self
+        """The same controller with any Python function traced, so that it pickles, and its noise in bare numbers."""
+        noise = getattr(self, "noise", None)
+        if not (isinstance(noise, Box) and noise._has_units):
+            return self
+        sensors = measured_names(plant, getattr(self, "measures", None))
+        noise = noise._in_units(self._called("noise"), sensors, plant.units, difference=True)
+        return dataclasses.replace(self, noise=noise)  # type: ignore[type-var]
 
     def _convert(self, *, matrices: Sequence[str] = (), vectors: Sequence[str] = ()) -> None:
         for name in (*matrices, *vectors):

@@ -7,8 +7,10 @@ import casadi as ca
 
 from casccd.arrays import MatrixLike, is_symbolic
 from casccd.errors import ModelError
+from casccd.magnitudes import in_unit
 from casccd.modeling.controllers.base import Controller, Law, Wiring, inputs_of, measure
 from casccd.modeling.controllers.static import keep_measures
+from casccd.modeling.frozen import store
 from casccd.sets import ConvexSet
 
 
@@ -69,6 +71,7 @@ class PID(Controller):
     u_ref: MatrixLike = None
 
     def __post_init__(self) -> None:
+        store(self, filter_time=in_unit(self.filter_time, self._called("filter_time"), "s"))
         self._convert(vectors=["kp", "ki", "kd", "filter_time", "setpoint", "u_ref"])
         keep_measures(self, self.measures)
         if self.filter_time is not None and not is_symbolic(self.filter_time) and (self.filter_time < 0).any():

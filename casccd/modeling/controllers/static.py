@@ -87,9 +87,8 @@ class NonlinearFeedback(Controller):
         keep_measures(self, self.measures)
 
     def _prepared(self, plant: AnyPlant) -> Self:
-        return dataclasses.replace(
-            self, law=trace(self.law, {"y": len(measured_names(plant, self.measures))}, "law(y)")
-        )
+        law = trace(self.law, {"y": len(measured_names(plant, self.measures))}, "law(y)")
+        return dataclasses.replace(super()._prepared(plant), law=law)
 
     def _connect(self, wiring: Wiring) -> Law:
         sensors, y, _ = measure(wiring, self.measures, self.noise)
