@@ -8,16 +8,17 @@ import io
 import pkgutil
 import sys
 import tokenize
-from collections.abc import Callable, Iterator
+import uuid
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casccd.models
 from casccd.errors import CasccdError, ModelError, suggestion
 from casccd.io.atomic import PathLike, as_path, write_new
 from casccd.io.blame import run_model_code
+from casccd.io.helper_modules import HelperModules
 from casccd.io.knobs import Knobs
 from casccd.io.text import decode, read_bytes
 
@@ -29,16 +30,18 @@ if TYPE_CHECKING:
 class Model:
     """A model that pickles. A user's file travels as its `source`, so a worker needs no copy of it.
 
-    A bundled model has a `name` alone.
+    A bundled model has a `name` alone. `load` tells one reading of a file from the next: each is run afresh, once in
+    each process, with helper modules of its own.
     """
 
     name: str
     path: str = ""
     source: str = field(default="", repr=False)
+    load: str = field(default="", repr=False)
 
     @property
     def module(self) -> ModuleType:
-        return _executed(self) if self.path else importlib.import_module(f"casccd.models.{self.name}")
+        return _current(self).module if self.path else importlib.import_module(f"casccd.models.{self.name}")
 
     @property
     def knobs(self) -> Knobs:
@@ -51,7 +54,7 @@ class Model:
         from casccd.modeling.problem import Problem
 
         self.knobs.require_complete(knobs)
-        problem = self._run(lambda: self.module.problem(**knobs))
+        problem = self._call("problem", (), knobs)
         if not isinstance(problem, Problem):
             hint = " Is its `return` missing?" if problem is None else ""
             raise ModelError(
@@ -65,14 +68,16 @@ class Model:
         if not callable(found):
             return None
         takes = Knobs(found, self.name).takes
-        return self._run(lambda: found(*arguments, **{name: value for name, value in knobs.items() if takes(name)}))
+        return self._call(function, arguments, {name: value for name, value in knobs.items() if takes(name)})
 
-    def _run(self, call: Callable[[], Any]) -> Any:
+    def _call(self, name: str, arguments: tuple[Any, ...], knobs: dict[str, Any]) -> Any:
         if self.path:
-            with _importable_beside(self.path):
-                return run_model_code(call, self.path, self.source)
+            module, helpers = _current(self)
+            knobs = {knob: helpers.adopted(value) for knob, value in knobs.items()}
+            with helpers.importable():
+                return run_model_code(lambda: getattr(module, name)(*arguments, **knobs), self.path, self.source)
         try:
-            return call()
+            return getattr(self.module, name)(*arguments, **knobs)
         except CasccdError:
             raise
         except (TypeError, ValueError, ArithmeticError) as error:
@@ -96,13 +101,14 @@ def find_model(model: "PathLike | Model") -> Model:
                 names = [*bundled_models(), *sorted(file.name for file in Path().glob("*.py"))]
                 raise ModelError(f"{str(model)!r} is neither a bundled model nor a file. {suggestion(model, names)}")
     data = read_bytes(path)
-    return Model(path.stem, str(path.absolute()), decode(data, path, _declared_encoding(data)))
+    source = decode(data, path, _declared_encoding(data))
+    return Model(path.stem, str(path.absolute()), source, load=uuid.uuid4().hex)
 
 
 def load_model(model: PathLike, /, **knobs: Any) -> "Problem":
     """The problem of a bundled model, or of a model file, with these knobs.
 
-    A model file is Python, and runs with your rights. It may import the modules beside it.
+    A model file is Python, and runs with your rights. It may import the modules beside it, which each load reads anew.
     """
     return find_model(model).problem(**knobs)
 
@@ -124,25 +130,29 @@ def _declared_encoding(data: bytes) -> str | None:
     return None if encoding == "utf-8" else encoding
 
 
+class _Loaded(NamedTuple):
+    module: ModuleType
+    helpers: HelperModules
+
+
+def _current(model: Model) -> _Loaded:
+    """The model as it was run, or run again if one of its helpers has been edited since."""
+    if _executed(model).helpers.edited:
+        _executed.cache_clear()
+    return _executed(model)
+
+
 @functools.lru_cache(maxsize=16)
-def _executed(model: Model) -> ModuleType:
+def _executed(model: Model) -> _Loaded:
     digest = hashlib.sha256(f"{model.path}\n{model.source}".encode(errors="replace")).hexdigest()
     module = ModuleType(f"_casccd_model_{digest[:16]}")
     module.__file__ = model.path
-    sys.modules[module.__name__] = module  # Dataclasses and type hints look their module up there.
-    model._run(lambda: exec(compile(model.source, model.path, "exec", dont_inherit=True), vars(module)))
-    return module
+    helpers = HelperModules(Path(model.path).parent)
 
+    def execute() -> None:
+        exec(compile(model.source, model.path, "exec", dont_inherit=True), vars(module))
 
-@contextlib.contextmanager
-def _importable_beside(path: str) -> Iterator[None]:
-    """The model's folder comes last, so that a user's control.py cannot hide the package of that name."""
-    folder = str(Path(path).parent)
-    added = folder not in sys.path
-    if added:
-        sys.path.append(folder)
-    try:
-        yield
-    finally:
-        if added and folder in sys.path:
-            sys.path.remove(folder)
+    with helpers.importable():
+        sys.modules[module.__name__] = module  # Dataclasses and type hints look their module up there.
+        run_model_code(execute, model.path, model.source)
+    return _Loaded(module, helpers)

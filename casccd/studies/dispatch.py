@@ -4,6 +4,7 @@ import dataclasses
 from collections import deque
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, as_completed, wait
+from contextlib import closing
 from typing import Any
 
 from casccd.errors import CasccdError
@@ -17,7 +18,9 @@ _DIED = Failure("The process that was solving this point died. It may have run o
 
 
 def run_jobs(jobs: Mapping[int, Job], executor: Executor | None) -> Outcomes:
-    return _locally(jobs) if executor is None else _elsewhere(jobs, executor)
+    with closing(_locally(jobs) if executor is None else _elsewhere(jobs, executor)) as outcomes:
+        for number, outcome in outcomes:
+            yield number, jobs[number].confirmed(outcome)
 
 
 def _locally(jobs: Mapping[int, Job]) -> Outcomes:

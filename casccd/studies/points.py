@@ -22,6 +22,11 @@ from casccd.optimize.solver import solve
 FAILED = "failed"
 # Of a file's name, this much spells out the knobs. A digest of all of them follows.
 _READABLE = 60
+_ANOTHER_PROBLEM = (
+    "The worker solved another problem than the model gives here: their fingerprints differ, so the result is dropped. "
+    "A module or a data file that the model reads is stale or different on one side, or the model draws random numbers "
+    "without a seed. Give both sides the same files, and restart the one that has run since an edit."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +68,11 @@ class Failure:
 
 @dataclass(frozen=True)
 class Solved:
+    """`fingerprint` is that of the problem that the worker built."""
+
     solution: Solution
     document: str
+    fingerprint: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +95,16 @@ class Job:
             document = result_document(problem, solution, self.name, self.knobs) | {"search": self._search(problem)}
         except Exception as error:
             return Failure(described(error))
-        return Solved(solution, dumps(document))
+        return Solved(solution, dumps(document), str(document["fingerprint"]))
+
+    def confirmed(self, outcome: Solved | Failure) -> Solved | Failure:
+        """A worker's outcome, unless it is for another problem than the model gives in this process."""
+        if isinstance(outcome, Failure):
+            return outcome
+        problem = self.build()
+        if isinstance(problem, Failure):
+            return Failure(f"A worker built the model, but here it fails, so the result is dropped. {problem.message}")
+        return outcome if outcome.fingerprint == fingerprint(problem) else Failure(_ANOTHER_PROBLEM)
 
     def build(self) -> Problem | Failure:
         try:
