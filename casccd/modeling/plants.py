@@ -1,6 +1,6 @@
 """Plants: linear, nonlinear and piecewise affine. Each has named signals and outputs y = C x + D u + F v."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -23,11 +23,20 @@ from casccd.arrays import (
 )
 from casccd.capacity import MAX_STATES, require_at_most
 from casccd.errors import ModelError, count, listing, suggestion
+from casccd.magnitudes import in_unit
+from casccd.modeling.conversion import converted_set
 from casccd.modeling.frozen import FrozenDict, store
 from casccd.modeling.traced import trace
 from casccd.sets import Box, Polytope
 
 _PREFIX = {"states": "x", "inputs": "u", "disturbances": "v", "outputs": "y"}
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """The name, with as many underscores after it as make it differ from those that are taken."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +56,24 @@ class Plant:
         """'the plant has 2 states (x, v)', for messages."""
         names = getattr(self, group)
         return f"the plant has {count(len(names), group[:-1])}" + (f" ({listing(names)})" if names else "")
+
+    @property
+    def _echoes(self) -> tuple[str, ...]:
+        """The outputs that are just the state of the same name. Such a name stands for the state."""
+        shared = [(row, name) for row, name in enumerate(self.outputs) if name in self.states]
+        if not shared or any(map(is_symbolic, (self.C, self.D, self.F))):
+            return ()
+        rows = np.hstack([self.C, self.D, self.F])
+        return tuple(
+            name for row, name in shared if (rows[row] == np.eye(1, rows.shape[1], self.states.index(name))).all()
+        )
+
+    @property
+    def _output_labels(self) -> tuple[str, ...]:
+        """The outputs' names for a table that lists the states too, where no name may come twice."""
+        echoes = self._echoes
+        taken = {*self.states, *self.inputs, *self.disturbances, *self.outputs}
+        return tuple(unused_name(f"{name}_output", taken) if name in echoes else name for name in self.outputs)
 
     def _name(self, group: str, size: int | None, source: str) -> None:
         given = getattr(self, group)
@@ -85,6 +112,8 @@ class Plant:
         if not self.states:
             raise ModelError("The plant has no states.")
         names = [*self.states, *self.inputs, *self.disturbances, *self.outputs]
+        for name in set(self._echoes):
+            names.remove(name)
         if len(set(names)) < len(names):
             raise ModelError(f"Two signals are named {next(name for name in names if names.count(name) > 1)!r}.")
         if not isinstance(self.units, Mapping) or not all(isinstance(unit, str) for unit in self.units.values()):
@@ -131,7 +160,8 @@ class LinearPlant(Plant):
         store(self, A=A, offset=sized(offset, size, "offset", self._has("states")))
         store(self, discrete=as_flag(self.discrete, "discrete"))
         if self.dt is not None:
-            store(self, dt=as_number(self.dt, "The plant's dt"))
+            seconds = in_unit(self.dt, "The plant's dt", "s")
+            store(self, dt=as_number(seconds, "The plant's dt"))
             if not self.discrete:
                 raise ModelError("Only a discrete plant has its own dt. Add discrete=True, or give dt to the Problem.")
             if self.dt <= 0:
@@ -199,9 +229,13 @@ class PiecewiseAffinePlant(Plant):
             if plant.outputs:
                 raise ModelError(f"Mode {i} has outputs. Give C, D and F to the PiecewiseAffinePlant, for all modes.")
         known = {*self.states, *self.inputs, *self.disturbances}
-        store(self, modes=tuple((region, plant) for region, plant in modes))
         store(self, units=self.units or {name: unit for name, unit in first.units.items() if name in known})
         self._finish_signals()
+        converted = [
+            (converted_set(region, f"The region of mode {i}", self.states, self.units), plant)
+            for i, (region, plant) in enumerate(modes)
+        ]
+        store(self, modes=tuple(converted))
 
     @property
     def discrete(self) -> bool:
