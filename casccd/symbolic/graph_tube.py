@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,8 +12,13 @@ from casccd.compiled import Compiled
 from casccd.symbolic.tube import Rows
 
 
+def nonzeros_of(matrix: Any) -> Any:
+    """The structural nonzeros of an MX or SX matrix, as a dense column."""
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+
+
 class Smoother:
-    """Smooths the kinks of a graph while it is built, and lists them. It takes MX or SX matrices.
+    """Replaces each kink |y| of an MX or SX graph by √(y² + ε²) while the graph is built, and lists the kinks.
 
     `allowance` is the most that one entry may grow by at a bias of 1: a row's scale over its number of terms. It is a
     number or an array that broadcasts to the entries, and must be positive.
@@ -29,9 +34,11 @@ class Smoother:
         if y.nnz() == 0:
             return y
         rows, columns = y.sparsity().get_triplet()
-        self.allowances.append(np.broadcast_to(allowance, y.shape)[rows, columns])
-        self.kinks.append(ca.sparsity_cast(y, ca.Sparsity.dense(y.nnz(), 1)))
-        return ca.sparsity_cast(self._smoothed(self.kinks[-1], ca.DM(self.allowances[-1])), y.sparsity())
+        allowances = np.broadcast_to(allowance, y.shape)[rows, columns]
+        entries = nonzeros_of(y)
+        self.allowances.append(allowances)
+        self.kinks.append(entries)
+        return ca.sparsity_cast(self._smoothed(entries, ca.DM(allowances)), y.sparsity())
 
     def max(self, first: Any, second: Any, allowance: Array | float) -> Any:
         """max(first, second) from above, entry by entry."""
@@ -40,7 +47,8 @@ class Smoother:
     def largest(self, values: Any, allowance: Array | float) -> Any:
         """The largest entry of each row, from above. `allowance` is for the whole, as a number or a column."""
         levels = max(1.0, np.ceil(np.log2(values.shape[1])))
-        while (half := values.shape[1] // 2) > 0:
+        while values.shape[1] > 1:
+            half = values.shape[1] // 2
             paired = self.max(values[:, :half], values[:, half : 2 * half], allowance / levels)
             values = ca.horzcat(paired, values[:, -1]) if values.shape[1] % 2 else paired
         return values
@@ -53,17 +61,26 @@ class Smoother:
         return ca.sqrt(y**2 + (self.bias * allowance) ** 2)
 
 
+class _KinkSymbols(NamedTuple):
+    """For a column of kinks: the present y, and there the smoothed value a, the slope w and the curvature d."""
+
+    y: Any
+    a: Any
+    w: Any
+    d: Any
+
+
 class _QuadraticModel(Smoother):
     """Each kink as a + w Δy + d Δy²/2 about its present value, so that CasADi's Hessian is the primal-dual one."""
 
     def __init__(self, bias: Any) -> None:
         super().__init__(bias)
-        self.parameters: list[list[Any]] = []
+        self.parameters: list[_KinkSymbols] = []
 
     def _smoothed(self, y: Any, allowance: ca.DM) -> Any:
-        self.parameters.append([type(y).sym(name, y.shape[0]) for name in ("y", "a", "w", "d")])
-        now, a, w, d = self.parameters[-1]
-        return a + (y - now) * (w + d * (y - now) / 2)
+        at = _KinkSymbols._make(type(y).sym(name, y.shape[0]) for name in _KinkSymbols._fields)
+        self.parameters.append(at)
+        return at.a + (y - at.y) * (at.w + at.d * (y - at.y) / 2)
 
 
 Builder = Callable[[Any, Smoother], tuple[Any, Any]]
@@ -71,18 +88,20 @@ Builder = Callable[[Any, Smoother], tuple[Any, Any]]
 
 
 class GraphTube:
-    """A `SmoothTube`. Its derivatives take one sweep per variable, which suits up to a few dozen variables."""
+    """A `SmoothTube` from the graph that `build` makes. Its derivatives take one sweep for each variable."""
 
-    def __init__(self, build: Builder, variables: int, rows: Rows, backoff: float = 0.0, symbol: type = ca.MX) -> None:
-        self.rows, self.backoff = rows, backoff
-        self._build, self._symbol = build, symbol
-        self._design, self._bias = symbol.sym("design", variables), symbol.sym("bias")  # type: ignore[attr-defined]
+    def __init__(self, build: Builder, variables: int, rows: Rows, backoff: float = 0.0) -> None:
+        self.rows = rows
+        self.backoff = backoff
+        self._build = build
+        self._design = ca.MX.sym("design", variables)
+        self._bias = ca.MX.sym("bias")
         smoother = Smoother(self._bias)
         cost, values = build(self._design, smoother)
         self._outputs = ca.densify(ca.vertcat(cost, values))
         self._allowances = np.concatenate([np.zeros(0), *smoother.allowances])
         self._values = Compiled([self._design, self._bias], [self._outputs])
-        self._kinks = Compiled([self._design, self._bias], [ca.vertcat(symbol(0, 1), *smoother.kinks)])
+        self._kinks = Compiled([self._design, self._bias], [ca.vertcat(ca.MX(0, 1), *smoother.kinks)])
 
     def values(self, design: Array, bias: float) -> tuple[float, Array]:
         outputs = self._values(design, bias)[0]
@@ -97,7 +116,8 @@ class GraphTube:
 
     def hessian(self, design: Array, bias: float, weight: float, multipliers: Array, w: Array, d: Array) -> Array:
         y, epsilon = self.kinks(design, bias)
-        flat = self._hessian(design, bias, np.append(weight, multipliers), y, np.hypot(y, epsilon), w, d)[0]
+        a = np.hypot(y, epsilon)
+        flat = self._hessian(design, bias, np.append(weight, multipliers), y, a, w, d)[0]
         hessian = flat.reshape(len(design), len(design))
         return (hessian + hessian.T) / 2
 
@@ -109,16 +129,20 @@ class GraphTube:
     def _hessian(self) -> Compiled:
         model = _QuadraticModel(self._bias)
         cost, values = self._build(self._design, model)
-        weights = self._symbol.sym("weights", 1 + len(self.rows))  # type: ignore[attr-defined]
-        gradient = ca.gradient(ca.dot(weights, ca.densify(ca.vertcat(cost, values))), self._design)
-        stacked = [ca.vertcat(self._symbol(0, 1), *(kink[i] for kink in model.parameters)) for i in range(4)]
+        weights = ca.MX.sym("weights", 1 + len(self.rows))
+        lagrangian = ca.dot(weights, ca.densify(ca.vertcat(cost, values)))
+        gradient = ca.gradient(lagrangian, self._design)
+        stacked = [
+            ca.vertcat(ca.MX(0, 1), *(getattr(kinks, name) for kinks in model.parameters))
+            for name in _KinkSymbols._fields
+        ]
         return _by_columns(ca.densify(gradient), [self._design, self._bias, weights, *stacked])
 
 
 def _by_columns(outputs: Any, inputs: list[Any]) -> Compiled:
     """The Jacobian in the first input, as one forward sweep that is run for each column. Its graph stays small."""
     size = inputs[0].shape[0]
-    direction = type(outputs).sym("direction", size)
+    direction = ca.MX.sym("direction", size)
     column = ca.Function("column", [*inputs, direction], [ca.densify(ca.jtimes(outputs, inputs[0], direction))])
     arguments = [ca.MX.sym("argument", *argument.shape) for argument in inputs]
     columns = [column(*arguments, ca.DM(axis)) for axis in np.eye(size)]

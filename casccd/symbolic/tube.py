@@ -1,15 +1,18 @@
-"""What each kind of closed loop brings to the search."""
+"""The interface between a tube and the optimiser: `SmoothTube`, its rows, and the scales that it is built in."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from casccd.arrays import Array, Indices
+from casccd.loop.closed_loop import Loop
 
 # In place of a face: a row that is at most zero when the loop is stable. The search heeds it only once it is broken.
 STABILITY = -1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Scales:
     """A typical size of everything, in the user's units, such that a change of units changes no iterate.
 
@@ -25,6 +28,12 @@ class Scales:
     cost: float
 
 
+def input_scales(loop: Loop, scales: Scales) -> Array:
+    """The typical size of each input. Among the signals, the inputs follow the states."""
+    states = loop.x.shape[0]
+    return scales.signals[states : states + loop.u.shape[0]]
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """The face and the step of each constraint row. A pair may come more than once: per instant, or per worst case."""
@@ -34,6 +43,9 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.face)
+
+    def followed_by(self, others: "Rows") -> "Rows":
+        return Rows(np.append(self.face, others.face), np.append(self.step, others.step))
 
 
 class SmoothTube(Protocol):

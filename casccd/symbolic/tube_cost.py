@@ -16,10 +16,9 @@ NORM_FLOOR = 1e-12
 
 def cost_groups(cost: CostRows, horizon: int) -> list[tuple[slice, Array]]:
     """The rows that share a norm, with that norm's weight at steps 0 … N."""
-    groups = [
-        (slice(0, cost.tracked), np.append(np.full(horizon, cost.running), cost.terminal)),
-        (slice(cost.tracked, cost.rows.shape[0]), np.append(np.full(horizon, cost.control), 0.0)),
-    ]
+    state_weights = np.append(np.full(horizon, cost.running), cost.terminal)
+    input_weights = np.append(np.full(horizon, cost.control), 0.0)
+    groups = [(slice(0, cost.tracked), state_weights), (slice(cost.tracked, cost.rows.shape[0]), input_weights)]
     return [(rows, weights) for rows, weights in groups if rows.stop > rows.start]
 
 
@@ -29,7 +28,9 @@ def smooth_cost(cost: CostRows, scales: Scales, smoother: Smoother, middle: Any,
     `middle` is None for a tube that is centred on its targets.
     """
     total = type(radius)(0)
-    lengths = [radius] if middle is None else [radius, smoother.abs(ca.densify(middle), scales.cost_rows[:, None])]
+    lengths = [radius]
+    if middle is not None:
+        lengths.append(smoother.abs(ca.densify(middle), scales.cost_rows[:, None]))
     for rows, weights in cost_groups(cost, radius.shape[1] - 1):
         floor = (NORM_FLOOR * np.linalg.norm(scales.cost_rows[rows])) ** 2
         for length in lengths:

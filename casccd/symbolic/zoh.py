@@ -3,27 +3,31 @@
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Matrix, symbolic
+from casccd.arrays import Array, Matrix, symbolic
 from casccd.compiled import Compiled
 from casccd.loop.closed_loop import Loop
 
 # With a balanced norm of 1 the series is exact to rounding, and with 3, should sampling miss a peak, to 1e-7.
 _DEGREE = 17
+# Points of the parameter box at which A is sampled, and how many of them lie inside it and not at a corner.
 _SAMPLES = 32
+_INNER_SAMPLES = 8
 
 
 def zero_order_hold(loop: Loop, A: Matrix, held: Matrix, dt: float) -> ca.Function:
     """(design, parameters) ↦ (e^{A dt}, ∫₀^dt e^{A s} ds · held): the step of ẋ = A x + held · w with w constant."""
-    A, size = symbolic(A), A.shape[0]
+    A = symbolic(A)
+    size = A.shape[0]
     squarings = int(np.ceil(np.log2(max(fastest_rate(loop, A) * dt, 1.0))))
     h = dt / 2**squarings
     symbols = [loop.design.symbols, loop.uncertain.symbols]
-    arguments = [ca.MX.sym(name, part.shape[0]) for name, part in zip(("design", "parameters"), symbols, strict=True)]
-    M, first = ca.Function("plant", symbols, [A * h, ca.densify(ca.horzcat(A, symbolic(held)) * h)])(*arguments)
+    arguments = [ca.MX.sym("design", loop.design.size), ca.MX.sym("parameters", loop.uncertain.size)]
+    plant = ca.Function("plant", symbols, [A * h, ca.densify(ca.horzcat(A, symbolic(held)) * h)])
+    M, first_term = plant(*arguments)
     # G = [e^M − I, the integral]. Leaving out the identity keeps slow modes accurate through many squarings.
-    G = first
+    G = first_term
     for term in range(_DEGREE, 1, -1):
-        G = ca.mac(M / term, G, first)
+        G = ca.mac(M / term, G, first_term)
     for _ in range(squarings):
         G = ca.mac(G[:, :size], G, 2 * G)
     return ca.Function("hold", arguments, [G[:, :size] + ca.DM.eye(size), G[:, size:]])
@@ -36,11 +40,20 @@ def fastest_rate(loop: Loop, A: Matrix) -> float:
     graph needs no balancing of its own.
     """
     A = symbolic(A)
-    lower, upper = (np.append(getattr(loop.design, end), getattr(loop.uncertain, end)) for end in ("lower", "upper"))
-    shares = np.random.default_rng(0).uniform(size=(_SAMPLES, len(lower)))
-    shares[0], shares[1], shares[2:-8] = 0.0, 1.0, shares[2:-8].round()
     entries = Compiled([ca.vertcat(loop.design.symbols, loop.uncertain.symbols)], [A])
-    values = np.abs([entries(point)[0] for point in lower + shares * (upper - lower)])
+    values = np.abs([entries(point)[0] for point in _points_of_box(loop)])
+    rows, columns = A.sparsity().get_triplet()
     largest = np.zeros(A.shape)
-    largest[tuple(A.sparsity().get_triplet())] = np.where(np.isfinite(values), values, 0.0).max(axis=0)
+    largest[rows, columns] = np.where(np.isfinite(values), values, 0.0).max(axis=0)
     return float(np.abs(np.linalg.eigvals(largest)).max())
+
+
+def _points_of_box(loop: Loop) -> Array:
+    """Values of (design, parameters): the lowest corner, the highest, random corners, and random inner points."""
+    lower = np.append(loop.design.lower, loop.uncertain.lower)
+    upper = np.append(loop.design.upper, loop.uncertain.upper)
+    shares = np.random.default_rng(0).uniform(size=(_SAMPLES, len(lower)))
+    shares[:-_INNER_SAMPLES] = shares[:-_INNER_SAMPLES].round()
+    shares[0] = 0.0
+    shares[1] = 1.0
+    return lower + shares * (upper - lower)

@@ -71,9 +71,9 @@ ROUND_OR_CUT = {
 }
 
 
-def setting_and_design(problem, seed=0):
-    setting = ScaledLoop(loop_of(problem))
-    return setting, setting.space.design(np.random.default_rng(seed).uniform(-0.3, 0.3, setting.space.size))
+def scaled_and_design(problem, seed=0):
+    scaled = ScaledLoop(loop_of(problem))
+    return scaled, scaled.space.design(np.random.default_rng(seed).uniform(-0.3, 0.3, scaled.space.size))
 
 
 def differences(function, point, steps):

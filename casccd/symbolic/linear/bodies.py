@@ -1,4 +1,4 @@
-"""A set as a centre and the columns that span the rest of it."""
+"""A set as a centre and the columns that span the rest of it: the form that the search's graphs take it in."""
 
 from typing import Literal, NamedTuple
 
@@ -19,19 +19,21 @@ class Body(NamedTuple):
 
 
 def body_of(of: ConvexSet) -> Body:
+    """The columns are a zonotope's generators, an ellipsoid's factor, or a polytope's vertices less its centre."""
     if isinstance(of, Box):
         lower, upper = symbolic(of.lower), symbolic(of.upper)
-        return _body((upper + lower) / 2, ca.diag((upper - lower) / 2) if of.dim else ca.SX(0, 0), "sum")
+        generators = ca.diag((upper - lower) / 2) if of.dim else ca.SX(0, 0)
+        return _without_zero_columns((upper + lower) / 2, generators, "sum")
     if isinstance(of, Zonotope):
-        return _body(symbolic(of.center), symbolic(of.generators), "sum")
+        return _without_zero_columns(symbolic(of.center), symbolic(of.generators), "sum")
     if isinstance(of, Ellipsoid):
-        return _body(symbolic(of.center), symbolic(of._factor), "euclidean" if of.dim > 1 else "sum")
+        return _without_zero_columns(symbolic(of.center), symbolic(of._factor), "euclidean" if of.dim > 1 else "sum")
     assert isinstance(of, Polytope)
     center = of._vertices.mean(axis=0)
     return Body(symbolic(center), symbolic((of._vertices - center).T), "largest")
 
 
-def _body(center: ca.SX, columns: ca.SX, norm: Norm) -> Body:
+def _without_zero_columns(center: ca.SX, columns: ca.SX, norm: Norm) -> Body:
     columns = ca.sparsify(columns)
     used = sorted(set(columns.sparsity().get_col()))
     return Body(ca.sparsify(center), columns[:, used] if used else ca.SX(columns.shape[0], 0), norm)

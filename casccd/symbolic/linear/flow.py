@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Mask, symbolic
+from casccd.arrays import Array, Indices, Mask, symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.modeling.plants import LinearPlant
 from casccd.symbolic.constants import constants_graph
@@ -22,7 +22,7 @@ from casccd.symbolic.zoh import zero_order_hold
 
 
 class Flow(NamedTuple):
-    """`offset` adds to each direction's centre, and `targets` are the cost's."""
+    """The matrices of L Fᵏ G. `offset` adds to each direction's centre, and `targets` are the cost's."""
 
     F: Any
     G: Any
@@ -31,7 +31,7 @@ class Flow(NamedTuple):
     targets: Any
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
     """What the columns of G are.
 
@@ -45,108 +45,220 @@ class Layout:
     centred: bool
     lasting: Mask
 
+    @property
+    def timing(self) -> Array:
+        """Two rows over the zonotope's columns: 1 for those that count at their own step, and 1 for the lasting."""
+        return np.array([~self.lasting, self.lasting], dtype=float)[:, : self.zonotope]
+
     def terms(self, steps: int) -> int:
         """The most kinks that add up in one row."""
         counts = np.where(self.lasting, steps, 1)
-        others = sum(
-            counts[columns][0] if norm == "largest" else counts[columns].sum() for norm, columns in self.others
-        )
-        return max(1, int(counts[: self.zonotope].sum() + others))
+        total = counts[: self.zonotope].sum()
+        for norm, columns in self.others:
+            total += counts[columns][0] if norm == "largest" else counts[columns].sum()
+        return max(1, int(total))
+
+
+class _LoopGraph(NamedTuple):
+    """The loop's matrices and sets as MX graphs of the design and the uncertain parameters.
+
+    `command`, `applied` and `update` are rows over (z, w, 1), and `watched`, the directions, over (z, w, u, 1).
+    """
+
+    command: ca.MX
+    applied: ca.MX
+    update: ca.MX
+    watched: ca.MX
+    memory_start: ca.MX
+    targets: ca.MX
+    region: Body
+    disturbance: Body
+    noise: Body
+
+
+class _Recursion(NamedTuple):
+    """s⁺ = F s + drift + a point of each of `inflow`, from a point of each of `starts`, and watched along L."""
+
+    F: ca.MX
+    L: ca.MX
+    drift: ca.MX
+    starts: list[Body]
+    inflow: list[Body]
 
 
 def build_flow(loop: Loop, scales: Scales, directions: Directions, parts: int) -> tuple[ca.Function, Layout]:
     """(design, parameters) ↦ the fields of a `Flow`. Each of a step's `parts` has its own disturbance."""
-    design, parameters = ca.MX.sym("design", loop.design.size), ca.MX.sym("parameters", loop.uncertain.size)
-    constants = constants_graph(loop, scales).call([design, parameters], True, False)[0]
-    sets = [body_of(of) for of in (loop.region, loop.disturbance_set, loop.noise_set)]
-    expressions = [
-        *(symbolic(loop.affine(expression)) for expression in (loop.u, loop.applied, loop.update)),
-        directions.matrix @ symbolic(loop.affine(loop.signals, closed=False)),
-        symbolic(loop.memory_start),
-        symbolic(loop.cost.targets),
-        *(part for body in sets for part in body[:2]),
-    ]
-    values = ca.Function("loop", [loop.constants], [ca.sparsify(e) for e in expressions]).call([constants])
-    command, applied, update, watched, memory, targets = values[:6]
-    region, v, noise = (Body(values[6 + 2 * i], values[7 + 2 * i], body.norm) for i, body in enumerate(sets))
+    arguments = [ca.MX.sym("design", loop.design.size), ca.MX.sym("parameters", loop.uncertain.size)]
+    graph = _loop_graph(loop, scales, directions, arguments)
+    step, watched = _over_one_step(loop, graph, arguments, nodes=directions.node, parts=parts)
 
-    step, rows = _over_one_step(loop, (design, parameters), command, applied, update, watched, directions, parts)
-    order, inlets = loop.z.shape[0], [v, noise, *[v] * (parts - 1)]
+    order = loop.z.shape[0]
     lift = ca.DM.eye(order)[:, : loop.x.shape[0]]
-    starts = [Body(ca.vertcat(region.center, memory), lift @ region.columns, region.norm)]
-    scale = scales.z
-    if rows[:, order:-1].nnz():
-        # A signal that w reaches at once makes this step's w part of the state, and next step's w what flows in.
-        width = step.shape[1] - 1
-        scale = np.concatenate([scales.z, scales.w, *[scales.w[: loop.v.shape[0]]] * (parts - 1)])
-        F, L, drift = (
-            ca.vertcat(step[:, :-1], ca.MX(width - order, width)),
-            rows[:, :-1],
-            ca.vertcat(step[:, -1], ca.MX(width - order, 1)),
-        )
-        inflow = _entering(ca.DM.eye(width)[:, order:], inlets)
-        starts = [*_entering(ca.DM.eye(width)[:, :order], starts), *inflow]
+    region = graph.region
+    start = Body(ca.vertcat(region.center, graph.memory_start), lift @ region.columns, region.norm)
+    inlets = [graph.disturbance, graph.noise] + [graph.disturbance] * (parts - 1)
+    has_feedthrough = watched[:, order:-1].nnz() > 0
+    if has_feedthrough:
+        recursion = _with_w_in_state(step, watched, start, inlets)
+        later_disturbances = np.tile(scales.w[: loop.v.shape[0]], parts - 1)
+        scale = np.concatenate([scales.z, scales.w, later_disturbances])
     else:
-        F, L, drift, inflow = step[:, :order], rows[:, :order], step[:, -1], _entering(step[:, order:-1], inlets)
-    G, layout = _columns(starts, inflow, drift, centred=not (rows[:, -1].nnz() or targets.nnz()))
-    to_scaled, from_scaled = ca.diag(1 / scale), ca.diag(scale)
-    flow = Flow(ca.densify(to_scaled @ F @ from_scaled), to_scaled @ G, L @ from_scaled, rows[:, -1], targets)
-    return ca.Function("flow", [design, parameters], list(flow)), layout
+        inflow = _entering(step[:, order:-1], inlets)
+        recursion = _Recursion(
+            F=step[:, :order], L=watched[:, :order], drift=step[:, -1], starts=[start], inflow=inflow
+        )
+        scale = scales.z
+
+    offset = watched[:, -1]
+    G, layout = _generators(recursion, has_offsets=offset.nnz() > 0 or graph.targets.nnz() > 0)
+    to_scaled = ca.diag(1 / scale)
+    from_scaled = ca.diag(scale)
+    flow = Flow(
+        F=ca.densify(to_scaled @ recursion.F @ from_scaled),
+        G=to_scaled @ G,
+        L=recursion.L @ from_scaled,
+        offset=offset,
+        targets=graph.targets,
+    )
+    return ca.Function("flow", arguments, list(flow)), layout
+
+
+def inlined(function: ca.Function, arguments: Sequence[ca.MX]) -> list[ca.MX]:
+    """The function's outputs with its graph written out, so that their zeros and dependencies stay in sight."""
+    always_inline, never_inline = True, False
+    return function.call(list(arguments), always_inline, never_inline)
+
+
+def _loop_graph(loop: Loop, scales: Scales, directions: Directions, arguments: Sequence[ca.MX]) -> _LoopGraph:
+    matrices = {
+        "command": symbolic(loop.affine(loop.u)),
+        "applied": symbolic(loop.affine(loop.applied)),
+        "update": symbolic(loop.affine(loop.update)),
+        "watched": directions.matrix @ symbolic(loop.affine(loop.signals, closed=False)),
+        "memory_start": symbolic(loop.memory_start),
+        "targets": symbolic(loop.cost.targets),
+    }
+    sets = {
+        "region": body_of(loop.region),
+        "disturbance": body_of(loop.disturbance_set),
+        "noise": body_of(loop.noise_set),
+    }
+    expressions = list(matrices.values())
+    for body in sets.values():
+        expressions += [body.center, body.columns]
+    function = ca.Function("loop", [loop.constants], [ca.sparsify(expression) for expression in expressions])
+
+    values = iter(function.call(inlined(constants_graph(loop, scales), arguments)))
+    fields = {name: next(values) for name in matrices}
+    fields |= {name: Body(next(values), next(values), body.norm) for name, body in sets.items()}
+    return _LoopGraph(**fields)
 
 
 def _over_one_step(
-    loop: Loop, arguments: tuple[ca.MX, ca.MX], command: ca.MX, applied: ca.MX, update: ca.MX, watched: ca.MX,
-    directions: Directions, parts: int,
-) -> tuple[ca.MX, ca.MX]:  # fmt: skip
-    """The next z and the directions, as rows over (z, v, noise, the v of each later part, 1)."""
+    loop: Loop, graph: _LoopGraph, arguments: Sequence[ca.MX], *, nodes: Indices, parts: int
+) -> tuple[ca.MX, ca.MX]:
+    """The next z, and each direction at its node, as rows over (z, v, noise, the v of each later part, 1)."""
+    states = loop.x.shape[0]
+    order = loop.z.shape[0]
+    disturbances = loop.v.shape[0]
+    end_of_w = order + loop.w.shape[0]
+    width = end_of_w + (parts - 1) * disturbances + 1
+    identity = ca.DM.eye(width)
+
+    def axes(first: int, count: int) -> ca.DM:
+        return identity[first : first + count, :] if count else ca.DM(0, width)
+
+    memory = axes(states, order - states)
+    noise = axes(order + disturbances, end_of_w - order - disturbances)
+    one = axes(width - 1, 1)
+    at_sample = ca.vertcat(axes(0, end_of_w), one)
+    v_of_part = [axes(order, disturbances)]
+    v_of_part += [axes(end_of_w + later * disturbances, disturbances) for later in range(parts - 1)]
+    Phi, Gamma, has_offset = _plant_over_part(loop, arguments, parts)
+
+    x = ca.MX(axes(0, states))
+    watched = [ca.MX(0, width)]
+    for node in range(parts + 1):
+        v = v_of_part[min(node, parts - 1)]
+        here = np.flatnonzero(nodes == node).tolist()
+        if here:
+            watched.append(graph.watched[here, :] @ ca.vertcat(x, memory, v, noise, graph.command @ at_sample, one))
+        if node < parts:
+            held = [graph.applied @ at_sample, v] if loop.u.shape[0] else [v]
+            if has_offset:
+                held.append(one)
+            x = Phi @ x + Gamma @ ca.vertcat(*held)
+    return ca.vertcat(x, graph.update @ at_sample), ca.vertcat(*watched)
+
+
+def _plant_over_part(loop: Loop, arguments: Sequence[ca.MX], parts: int) -> tuple[ca.MX, ca.MX, bool]:
+    """x⁺ = Φ x + Γ (u, v, 1) over one part of a step, and whether there is an offset. If not, the 1 is left out."""
     plant = loop.plant
     assert isinstance(plant, LinearPlant)
-    size, order, inputs, width = loop.x.shape[0], loop.z.shape[0], loop.u.shape[0], loop.v.shape[0]
-    end = order + loop.w.shape[0]
-    axes = ca.DM.eye(end + (parts - 1) * width + 1)
-    sample = axes[[*range(end), axes.shape[0] - 1], :]
     offset = ca.sparsify(symbolic(plant.offset))
-    held = ca.horzcat(symbolic(plant.B), symbolic(plant.E), offset if offset.nnz() else ca.SX(size, 0))
+    has_offset = offset.nnz() > 0
+    held = ca.horzcat(symbolic(plant.B), symbolic(plant.E))
+    if has_offset:
+        held = ca.horzcat(held, offset)
     if plant.discrete:
-        hold = ca.Function("plant", [loop.design.symbols, loop.uncertain.symbols], [symbolic(plant.A), held])
+        matrices = ca.Function("plant", [loop.design.symbols, loop.uncertain.symbols], [symbolic(plant.A), held])
+        Phi, Gamma = matrices.call(list(arguments))
     else:
-        hold = zero_order_hold(loop, plant.A, held, loop.dt / parts)
-    Phi, Gamma = hold.call(list(arguments), not plant.discrete, False)
+        Phi, Gamma = inlined(zero_order_hold(loop, plant.A, held, loop.dt / parts), arguments)
+    return Phi, Gamma, has_offset
 
-    def v_in(part: int) -> ca.DM:
-        first = order if part == 0 else end + (min(part, parts - 1) - 1) * width
-        return axes[first : first + width, :] if width else ca.DM(0, axes.shape[1])
 
-    x, rows, one = ca.MX(axes[:size, :]), [], axes[-1, :]
-    for part in range(parts + 1):
-        if here := np.flatnonzero(directions.node == part).tolist():
-            others = axes[list(range(size, order)), :], v_in(part), axes[list(range(order + width, end)), :]
-            rows.append(watched[here, :] @ ca.vertcat(x, *others, command @ sample, one))
-        if part < parts:
-            driving = [applied @ sample] * bool(inputs) + [v_in(part)] + [one] * bool(offset.nnz())
-            x = Phi @ x + Gamma @ ca.vertcat(*driving)
-    return ca.vertcat(x, update @ sample), ca.vertcat(ca.MX(0, axes.shape[1]), *rows)
+def _with_w_in_state(step: ca.MX, watched: ca.MX, start: Body, inlets: list[Body]) -> _Recursion:
+    """For a signal that w reaches at once: this step's w joins the state, and next step's w is what flows in."""
+    order = step.shape[0]
+    size = step.shape[1] - 1
+    identity = ca.DM.eye(size)
+    inflow = _entering(identity[:, order:], inlets)
+    return _Recursion(
+        F=ca.vertcat(step[:, :-1], ca.MX(size - order, size)),
+        L=watched[:, :-1],
+        drift=ca.vertcat(step[:, -1], ca.MX(size - order, 1)),
+        starts=_entering(identity[:, :order], [start]) + inflow,
+        inflow=inflow,
+    )
 
 
 def _entering(matrix: Any, bodies: list[Body]) -> list[Body]:
-    """Each body through its own columns of the matrix."""
+    """The image of each body under its own columns of the matrix. One whose columns are zero is left out."""
     ends = np.cumsum([0, *(body.center.shape[0] for body in bodies)]).tolist()
     blocks = ca.horzsplit(ca.MX(matrix), ends)
     return [
-        Body(b @ body.center, b @ body.columns, body.norm) for b, body in zip(blocks, bodies, strict=True) if b.nnz()
+        Body(block @ body.center, block @ body.columns, body.norm)
+        for block, body in zip(blocks, bodies, strict=True)
+        if block.nnz()
     ]
 
 
-def _columns(starts: list[Body], inflow: list[Body], drift: ca.MX, *, centred: bool) -> tuple[ca.MX, Layout]:
-    bodies = [
-        (body, lasting) for lasting, group in ((False, starts), (True, inflow)) for body in group if body.columns.nnz()
-    ]
+def _generators(recursion: _Recursion, *, has_offsets: bool) -> tuple[ca.MX, Layout]:
+    """The matrix G, and what its columns are. `has_offsets` says that the directions or the cost shift the centre."""
+    bodies = [(body, False) for body in recursion.starts if body.columns.nnz()]
+    bodies += [(body, True) for body in recursion.inflow if body.columns.nnz()]
     bodies.sort(key=lambda pair: pair[0].norm != "sum")
-    widths = [body.columns.shape[1] for body, _ in bodies]
-    ends = np.cumsum([0, *widths]).tolist()
-    others = [(body.norm, slice(ends[i], ends[i + 1])) for i, (body, _) in enumerate(bodies) if body.norm != "sum"]
-    centers = [sum((body.center for body in starts), ca.MX(*drift.shape)), sum((body.center for body in inflow), drift)]
-    centred = centred and not others and bool(bodies) and not any(center.nnz() for center in centers)
-    lasting = np.repeat([lasting for _, lasting in bodies], widths).tolist() + [False, True] * (not centred)
-    G = ca.horzcat(*(body.columns for body, _ in bodies), *([] if centred else centers))
-    return G, Layout(others[0][1].start if others else ends[-1], others, centred, np.array(lasting, dtype=bool))
+
+    columns = []
+    lasting: list[bool] = []
+    others: list[tuple[Norm, slice]] = []
+    zonotope = 0
+    for body, lasts in bodies:
+        width = body.columns.shape[1]
+        if body.norm == "sum":
+            zonotope += width
+        else:
+            others.append((body.norm, slice(len(lasting), len(lasting) + width)))
+        columns.append(body.columns)
+        lasting += [lasts] * width
+
+    start_centre = sum((body.center for body in recursion.starts), ca.MX(*recursion.drift.shape))
+    drift = sum((body.center for body in recursion.inflow), recursion.drift)
+    off_centre = has_offsets or start_centre.nnz() > 0 or drift.nnz() > 0
+    centred = zonotope > 0 and not others and not off_centre
+    if not centred:
+        columns += [start_centre, drift]
+        lasting += [False, True]
+    layout = Layout(zonotope=zonotope, others=others, centred=centred, lasting=np.array(lasting, dtype=bool))
+    return ca.horzcat(*columns), layout

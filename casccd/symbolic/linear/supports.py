@@ -1,22 +1,22 @@
 """The generator recursion and its smoothed support functions."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from casccd.loop.closed_loop import Loop
 from casccd.symbolic.graph_tube import Smoother
-from casccd.symbolic.linear.directions import Directions, Use
+from casccd.symbolic.linear.directions import Directions, Multiples
 from casccd.symbolic.linear.flow import Flow, Layout
 from casccd.symbolic.tube import Scales
 from casccd.symbolic.tube_cost import smooth_cost
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """All that is fixed about one linear tube."""
+    """All that is fixed about one linear tube, whatever the design. Its limits hold up to step `steps`."""
 
     loop: Loop
     scales: Scales
@@ -25,69 +25,108 @@ class Plan:
     steps: int
 
     @property
+    def watches_nothing(self) -> bool:
+        """Whether neither a limit nor the cost depends on the tube."""
+        return self.directions.matrix.shape[0] == 0
+
+    @property
     def allowance(self) -> float:
+        """The share of a row's smoothing that each of its kinks gets."""
         return 1 / self.layout.terms(self.steps)
 
 
-def extents(plan: Plan, flow: Flow, smoother: Smoother) -> tuple[Any, Any]:
-    """The middle and the radius of the tube along each direction, with one column per step. A centred one has None."""
-    layout, count, steps = plan.layout, flow.L.shape[0], plan.steps
-    spans = ca.densify(flow.G.T @ _orbit(flow.F.T, ca.densify(flow.L.T), steps + 1))
+class Intervals(NamedTuple):
+    """A table of intervals with one column per step. `middle` is None if all are centred on zero."""
 
-    def over_steps(now: Any, lasting: Any) -> Any:
-        now, lasting = (ca.reshape(ca.densify(row), count, steps + 1) for row in (now, lasting))
-        return now + ca.horzcat(ca.MX(count, 1), _running_sums(lasting[:, :-1]))
+    middle: Any
+    radius: Any
 
-    none = ca.MX(1, spans.shape[1])
-    radius, middle = [none, none], [none, none] if layout.centred else [spans[-2, :], spans[-1, :]]
+
+def extents(plan: Plan, flow: Flow, smoother: Smoother) -> Intervals:
+    """The interval that the tube covers along each direction."""
+    layout = plan.layout
+    # One row for each column of G, and one column for each step and direction.
+    spans = ca.densify(flow.G.T @ _orbit(flow.F.T, ca.densify(flow.L.T), plan.steps + 1))
+
+    # Each of these is a pair of rows: what counts at its own step, and what counts at every later one.
+    zeros = ca.MX(1, spans.shape[1])
+    radius = [zeros, zeros]
+    middle = [zeros, zeros] if layout.centred else [spans[-2, :], spans[-1, :]]
     if layout.zonotope:
-        lengths = smoother.abs(spans if layout.centred else spans[: layout.zonotope, :], plan.allowance)
-        lasting = layout.lasting[: layout.zonotope]
-        radius = ca.vertsplit(ca.sparsify(ca.DM(np.array([~lasting, lasting], dtype=float))) @ lengths)
+        generators = spans if layout.centred else spans[: layout.zonotope, :]
+        lengths = smoother.abs(generators, plan.allowance)
+        radius = ca.vertsplit(ca.sparsify(ca.DM(layout.timing)) @ lengths)
     for norm, columns in layout.others:
-        block, when = spans[columns, :].T, int(layout.lasting[columns.start])
+        block = spans[columns, :].T
+        when = 1 if layout.lasting[columns.start] else 0
         if norm == "euclidean":
-            radius[when] = radius[when] + ca.sqrt(ca.sum2(smoother.abs(block, plan.allowance) ** 2) + 1e-30).T
+            squares = smoother.abs(block, plan.allowance) ** 2
+            radius[when] += ca.sqrt(ca.sum2(squares) + 1e-30).T
         else:
-            up, down = (smoother.largest(side, plan.allowance).T for side in (block, -block))
-            radius[when], middle[when] = radius[when] + (up + down) / 2, middle[when] + (up - down) / 2
-    return None if layout.centred else over_steps(*middle) + ca.repmat(flow.offset, 1, steps + 1), over_steps(*radius)
+            up = smoother.largest(block, plan.allowance).T
+            down = smoother.largest(-block, plan.allowance).T
+            radius[when] += (up + down) / 2
+            middle[when] += (up - down) / 2
+
+    if layout.centred:
+        return Intervals(None, _over_steps(*radius, steps=plan.steps))
+    offsets = ca.repmat(flow.offset, 1, plan.steps + 1)
+    return Intervals(_over_steps(*middle, steps=plan.steps) + offsets, _over_steps(*radius, steps=plan.steps))
 
 
-def cost_boxes(plan: Plan, flow: Flow, middle: Any, radius: Any) -> tuple[Any, Any]:
-    """The middle and the radius of the cost's rows, less their targets, at steps 0 … N."""
-    columns, pick = plan.loop.horizon + 1, selection(plan.directions.cost, radius.shape[0])
-    if middle is not None:
-        middle = pick @ middle[:, :columns] - ca.repmat(flow.targets, 1, columns)
-    return middle, ca.fabs(pick) @ radius[:, :columns]
+def cost_boxes(plan: Plan, flow: Flow, tube: Intervals) -> Intervals:
+    """The intervals of the cost's rows, less their targets, at steps 0 … N."""
+    columns = plan.loop.horizon + 1
+    pick = _selection(plan.directions.cost, tube.radius.shape[0])
+    radius = ca.fabs(pick) @ tube.radius[:, :columns]
+    if tube.middle is None:
+        return Intervals(None, radius)
+    return Intervals(pick @ tube.middle[:, :columns] - ca.repmat(flow.targets, 1, columns), radius)
 
 
-def limit_rows(plan: Plan, middle: Any, radius: Any) -> Any:
+def limit_rows(plan: Plan, tube: Intervals) -> Any:
+    """The support value of each constraint row's face at that row's step."""
     limits = plan.directions.limits
-    pick = selection(Use(plan.directions.rows.step * radius.shape[0] + limits.index, limits.factor), radius.numel())
-    return ca.fabs(pick) @ ca.vec(radius) + (0 if middle is None else pick @ ca.vec(middle))
+    cell = plan.directions.rows.step * tube.radius.shape[0] + limits.index
+    pick = _selection(Multiples(cell, limits.factor), tube.radius.numel())
+    supports = ca.fabs(pick) @ ca.vec(tube.radius)
+    return supports if tube.middle is None else supports + pick @ ca.vec(tube.middle)
 
 
 def cost_and_rows(plan: Plan, flow: Flow, smoother: Smoother) -> tuple[Any, Any]:
-    middle, radius = extents(plan, flow, smoother)
-    cost = smooth_cost(plan.loop.cost, plan.scales, smoother, *cost_boxes(plan, flow, middle, radius))
-    return cost, limit_rows(plan, middle, radius)
+    """The graphs of one tube's cost and of its constraint rows."""
+    tube = extents(plan, flow, smoother)
+    boxes = cost_boxes(plan, flow, tube)
+    cost = smooth_cost(plan.loop.cost, plan.scales, smoother, boxes.middle, boxes.radius)
+    return cost, limit_rows(plan, tube)
 
 
-def selection(use: Use, columns: int) -> ca.DM:
+def _selection(multiples: Multiples, columns: int) -> ca.DM:
     """The sparse matrix that takes each quantity from its direction."""
-    order = np.argsort(use.index, kind="stable")
-    starts = np.searchsorted(use.index[order], np.arange(columns + 1))
-    return ca.DM(ca.Sparsity(len(order), columns, starts.tolist(), order.tolist()), use.factor[order].tolist())
+    order = np.argsort(multiples.index, kind="stable")
+    column_starts = np.searchsorted(multiples.index[order], np.arange(columns + 1))
+    pattern = ca.Sparsity(len(order), columns, column_starts.tolist(), order.tolist())
+    return ca.DM(pattern, multiples.factor[order].tolist())
 
 
 def _orbit(F: Any, columns: Any, count: int) -> Any:
     """[C, F C, F² C, …] with `count` blocks, by doubling."""
-    width = columns.shape[1]
-    while (have := columns.shape[1]) < count * width:
-        needed = columns if 2 * have <= count * width else columns[:, : count * width - have]
-        columns, F = ca.horzcat(columns, F @ needed), F @ F
+    wanted = count * columns.shape[1]
+    power = F
+    while columns.shape[1] < wanted:
+        missing = wanted - columns.shape[1]
+        sources = columns if missing >= columns.shape[1] else columns[:, :missing]
+        columns = ca.horzcat(columns, power @ sources)
+        power = power @ power
     return columns
+
+
+def _over_steps(now: Any, lasting: Any, *, steps: int) -> Any:
+    """Directions × steps: what counts `now`, plus the sum of what is `lasting` from the steps before."""
+    directions = now.numel() // (steps + 1)
+    now = ca.reshape(ca.densify(now), directions, steps + 1)
+    lasting = ca.reshape(ca.densify(lasting), directions, steps + 1)
+    return now + ca.horzcat(ca.MX(directions, 1), _running_sums(lasting[:, :-1]))
 
 
 def _running_sums(table: Any) -> Any:
@@ -98,4 +137,5 @@ def _running_sums(table: Any) -> Any:
     even = ca.horzcat(table, ca.MX.zeros(rows, columns % 2))
     first, second = ca.vertsplit(ca.reshape(even, 2 * rows, -1), rows)
     through_second = _running_sums(first + second)
-    return ca.reshape(ca.vertcat(through_second - second, through_second), rows, -1)[:, :columns]
+    through_first = through_second - second
+    return ca.reshape(ca.vertcat(through_first, through_second), rows, -1)[:, :columns]

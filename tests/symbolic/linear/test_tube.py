@@ -9,27 +9,27 @@ from casccd.problem import loop_of
 from casccd.runs.cases import WorstCase
 from casccd.symbolic.linear.tube import graph_tube, linear_tube, plan_tube
 from casccd.symbolic.linear.zonotope_tube import ZonotopeTube
-from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, differences, oscillator, setting_and_design
+from tests.support.graphs import ROUND_OR_CUT, ZONOTOPIC, differences, oscillator, scaled_and_design
 
 EVERY = ZONOTOPIC | ROUND_OR_CUT
 
 
 def built(problem, seed=0):
-    setting, design = setting_and_design(problem, seed)
-    return setting, linear_tube(loop_of(problem), setting.scales, problem.horizon), design
+    scaled, design = scaled_and_design(problem, seed)
+    return scaled, linear_tube(loop_of(problem), scaled.scales, problem.horizon), design
 
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", EVERY)
 def test_smoothed_lies_above_exact_and_within_its_bias(name, seed):
     problem = oscillator(seed, **EVERY[name])
-    setting, tube, design = built(problem, seed)
-    cost, table = setting.checker.measure(design, problem.horizon)
-    cost, exact = cost - setting.terms.values(design)[0], table[tube.rows.step, tube.rows.face]
+    scaled, tube, design = built(problem, seed)
+    cost, table = scaled.checker.measure(design, problem.horizon)
+    cost, exact = cost - scaled.terms.values(design)[0], table[tube.rows.step, tube.rows.face]
     assert tube.values(design, 0.0)[0] == pytest.approx(cost, rel=1e-9)
     assert tube.values(design, 0.0)[1] == pytest.approx(exact, rel=1e-9, abs=1e-11)
     for bias in (1e-1, 1e-4):
-        added = (tube.values(design, bias)[1] - exact) / setting.scales.faces[tube.rows.face]
+        added = (tube.values(design, bias)[1] - exact) / scaled.scales.faces[tube.rows.face]
         assert added.min() >= -1e-12
         assert added.max() <= bias * (1 + 1e-9)
 
@@ -59,8 +59,8 @@ def test_hessian_is_the_true_one_when_the_duals_have_caught_up(name):
 
 
 def both_hessians(problem):
-    setting, design = setting_and_design(problem)
-    plan, flow = plan_tube(loop_of(problem), setting.scales, problem.horizon)
+    scaled, design = scaled_and_design(problem)
+    plan, flow = plan_tube(loop_of(problem), scaled.scales, problem.horizon)
     by_hand, by_casadi = ZonotopeTube(plan, flow, 0.0), graph_tube(plan, flow, [np.zeros(0)])
     rng, (y, epsilon) = np.random.default_rng(3), by_hand.kinks(design, 1e-3)
     w = rng.uniform(-1, 1, len(y))
@@ -94,7 +94,7 @@ def test_large_hessian_in_single_precision_matches_casadis_in_the_gains():
 def test_shared_directions_are_followed_once():
     """Four states and the force serve 12 faces and two cost rows. Only the acceleration row is one more."""
     problem = suspension.problem()
-    plan, _ = plan_tube(loop_of(problem), setting_and_design(problem)[0].scales, 20)
+    plan, _ = plan_tube(loop_of(problem), scaled_and_design(problem)[0].scales, 20)
     assert plan.directions.matrix.shape[0] == 6
 
 
@@ -109,24 +109,24 @@ def test_graph_grows_no_faster_than_the_horizon():
 
 def test_union_over_parameter_values_matches_the_checkers():
     problem = suspension.problem(mass_spread=35.0)
-    (setting, design), cases = (
-        setting_and_design(problem),
+    (scaled, design), cases = (
+        scaled_and_design(problem),
         [WorstCase(np.array([mass])) for mass in (290.0, 300.0, 360.0)],
     )
-    tube = linear_tube(loop_of(problem), setting.scales, 20, cases)
+    tube = linear_tube(loop_of(problem), scaled.scales, 20, cases)
     cost, rows = tube.values(design, 0.0)
-    expected_cost, table = setting.checker.measure(design, 20, cases)
-    assert cost + setting.terms.values(design)[0] == pytest.approx(expected_cost, rel=1e-10)
+    expected_cost, table = scaled.checker.measure(design, 20, cases)
+    assert cost + scaled.terms.values(design)[0] == pytest.approx(expected_cost, rel=1e-10)
     assert rows.reshape(3, -1).max(axis=0) == pytest.approx(table[tube.rows.step, tube.rows.face].reshape(3, -1)[0])
 
 
 @pytest.mark.parametrize("name", [name for name in ZONOTOPIC if name != "lqr"])
 def test_the_baselines_tube_matches_the_checkers(name):
     problem = oscillator(**ZONOTOPIC[name])
-    setting, design = setting_and_design(problem)
+    scaled, design = scaled_and_design(problem)
     (cost, table), expected = (
-        PlainTube(loop_of(problem), setting.scales)(design, 11),
-        setting.checker.measure(design, 11),
+        PlainTube(loop_of(problem), scaled.scales)(design, 11),
+        scaled.checker.measure(design, 11),
     )
     assert cost == pytest.approx(expected[0], rel=1e-11)
     assert table == pytest.approx(expected[1], rel=1e-10, abs=1e-12)
