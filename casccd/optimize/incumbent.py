@@ -1,4 +1,4 @@
-"""One search: what a strategy drives, and what keeps the best certified design."""
+"""The state of one local search: it runs IPOPT for a strategy, has designs checked, and keeps the best."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,19 +9,24 @@ from casccd.arrays import Array, Mask
 from casccd.certify.conclusion import meets
 from casccd.certify.verification import certify
 from casccd.optimize.monitor import Monitor, Stopped
-from casccd.optimize.nlp.result import NlpResult
+from casccd.optimize.nlp.result import NlpResult, best_first
 from casccd.optimize.nlp.stages import BIASES, Stages
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.results.certificate import Certificate
 from casccd.symbolic.tube import SmoothTube
 
-# When stopped: how many of the latest iterates are looked at, and how many of the best are given to the checker.
-_RECENT, _SALVAGED = 100, 2
+# When a search is stopped, this many of its latest iterates are ranked, and this many of the best are checked.
+_RECENT_ITERATES = 100
+_CHECKED_ITERATES = 2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Candidate:
-    """A checked design. `excess` is how far it is over each limit, as a share of that limit's scale."""
+    """A design with the checker's certificate. `met` says that it is proved to meet the whole problem.
+
+    `excess` is how far it is over each limit, as a share of that limit's scale. `multipliers` are the optimiser's, if
+    the design is where one ended.
+    """
 
     design: Array
     certificate: Certificate
@@ -32,17 +37,31 @@ class Candidate:
     @property
     def rank(self) -> tuple[bool, float]:
         """Designs that meet the problem come first, by cost; then the others, by their worst excess."""
-        return not self.met, self.certificate.cost if self.met else float(self.excess.max())
+        if self.met:
+            return False, self.certificate.cost
+        return True, float(self.excess.max())
 
 
 class Search:
-    """`best` is the cheapest candidate that meets the problem, or else the closest."""
+    """One local search, which a strategy drives by `descend` and `offer`.
+
+    `best` is the incumbent: the cheapest candidate that meets the problem, or else the closest. `last_tube` is the
+    tube that IPOPT last ran on, which the diagnosis uses again.
+    """
 
     def __init__(self, scaled: ScaledLoop, monitor: Monitor) -> None:
-        self.scaled, self.monitor = scaled, monitor
-        self.loop, self.checker, self.scales = scaled.loop, scaled.checker, scaled.scales
+        self.scaled = scaled
+        self.monitor = monitor
+        self.loop = scaled.loop
+        self.checker = scaled.checker
+        self.scales = scaled.scales
         self.best: Candidate | None = None
         self.last_tube: SmoothTube | None = None
+
+    @property
+    def found(self) -> bool:
+        """Whether some design has been proved to meet the problem."""
+        return self.best is not None and self.best.met
 
     def descend(
         self,
@@ -53,51 +72,68 @@ class Search:
         tightening: Array | None = None,
         relaxed: Mask | None = None,
     ) -> NlpResult:
-        """Run IPOPT's stages. From a `NlpResult` on the same tube, it goes on with that one's rows and multipliers.
+        """Run IPOPT on the tube, once for each smoothing in `biases`.
 
-        `tightening` is the share of each limit to leave free, numbered as in `DesignTerms`. Raises `Stopped`, after
-        offering the best iterates, if time is up.
+        From an `NlpResult` on the same tube, it goes on with that one's rows and multipliers. `tightening` is the
+        share of each limit to leave free, numbered as in `DesignTerms`. With `relaxed`, a mask over the limits, it
+        minimises their largest excess and not the cost. If time is up, it offers its best iterates and raises
+        `Stopped`.
         """
         self.last_tube = tube
-        if isinstance(start, NlpResult) and isinstance(start.state, Stages) and start.state.rowed.tube is tube:
-            stages = start.state
-        else:
-            scaled = self.scaled if relaxed is None else self.scaled.without_implied_bounds()
-            stages = Stages(
-                scaled, tube, start.design if isinstance(start, NlpResult) else start, self.monitor, relaxed
-            )
+        if tightening is None:
+            tightening = np.zeros(len(self.scaled.limit_scales))
+        stages = self._stages_from(start, tube, relaxed)
         try:
-            return stages.run(biases, np.zeros(len(self.scaled.limit_scales)) if tightening is None else tightening)
+            return stages.run(biases, tightening)
         except Stopped:
-            designs = [stages.rowed.scaled.space.design(x) for x in stages.visited[-_RECENT:]]
-            values = [stages.rowed.values(design, 0.0) for design in designs]
-            self.salvage(designs, [(cost, excess.max(initial=-1.0)) for cost, excess in values])
+            self.salvage(*stages.latest_iterates(_RECENT_ITERATES))
             raise
 
     def salvage(self, designs: Sequence[Array], merits: Sequence[tuple[float, float]]) -> None:
         """Offer the most promising of these designs, given the cost and the worst excess of each."""
         costs, excesses = np.nan_to_num(np.array(merits), nan=np.inf).T
-        for i in np.lexsort((costs, np.maximum(excesses, 0)))[:_SALVAGED]:
+        for i in best_first(costs, excesses)[:_CHECKED_ITERATES]:
             if self.offer(designs[i]).met:
                 break
 
     def offer(self, design: Array | NlpResult) -> Candidate:
-        """Have the checker judge a design, and keep it if it is the best so far. A `NlpResult` brings its prices."""
-        multipliers = design.multipliers if isinstance(design, NlpResult) else None
-        values = design.design if isinstance(design, NlpResult) else design
-        certificate = certify(self.checker, values)
+        """Have the checker judge a design, and keep it if it is the best so far. An `NlpResult` brings its prices."""
+        multipliers = None
+        if isinstance(design, NlpResult):
+            multipliers = design.multipliers
+            design = design.design
+        certificate = certify(self.checker, design)
         candidate = Candidate(
-            values, certificate, meets(self.loop, certificate), self._excess(certificate), multipliers
+            design=design,
+            certificate=certificate,
+            met=meets(self.loop, certificate),
+            excess=self._excess(certificate),
+            multipliers=multipliers,
         )
-        if self.best is None or candidate.rank < self.best.rank:
-            self.best = candidate
+        self.keep_if_better(candidate)
         return candidate
 
+    def keep_if_better(self, candidate: Candidate | None) -> None:
+        """Make a design that is already checked the incumbent, if it beats the present one."""
+        if candidate is not None and (self.best is None or candidate.rank < self.best.rank):
+            self.best = candidate
+
+    def _stages_from(self, start: Array | NlpResult, tube: SmoothTube, relaxed: Mask | None) -> Stages:
+        """The stages that gave `start`, if they ran on this tube, and otherwise new ones."""
+        if isinstance(start, NlpResult):
+            if isinstance(start.state, Stages) and start.state.tube is tube:
+                return start.state
+            start = start.design
+        scaled = self.scaled if relaxed is None else self.scaled.without_implied_bounds()
+        return Stages(scaled, tube, start, monitor=self.monitor, relaxed=relaxed)
+
     def _excess(self, certificate: Certificate) -> Array:
-        faces, scales = self.scaled.loop.faces, self.scaled.limit_scales
+        """How far the checker found the design over each limit, as a share of that limit's scale."""
+        scales = self.scaled.limit_scales
         if not np.isfinite(certificate.cost) and not certificate.margins:
             return np.full(len(scales), np.inf)
-        excess = np.append([-room.margin for room in self.scaled.margins(certificate)], -np.inf) / scales
+        overshoots = [-margin.margin for margin in self.scaled.margins(certificate)]
+        excess = np.append(overshoots, -np.inf) / scales  # A certificate has no margin for the stability row.
         if self.loop.invariance != "return":
-            excess[: len(faces)][faces.returning] = -np.inf
+            excess[np.flatnonzero(self.loop.faces.returning)] = -np.inf
         return excess

@@ -17,18 +17,26 @@ class Stopped(Exception):
 
 
 def deadline_after(time_limit: float | None) -> float | None:
-    if time_limit is not None and as_number(time_limit, "time_limit") < 0:
+    """The time on the wall clock at which `time_limit` seconds from now are up."""
+    if time_limit is None:
+        return None
+    if as_number(time_limit, "time_limit") < 0:
         raise ModelError(f"time_limit is {time_limit}; it cannot be negative.")
-    return None if time_limit is None else time.time() + time_limit
+    return time.time() + time_limit
 
 
 class Monitor:
-    """`deadline` is on the wall clock, so that it means the same in another process."""
+    """Counts and reports a search's iterations, and says when it must stop.
+
+    `deadline` is on the wall clock, so that it means the same in another process.
+    """
 
     def __init__(self, deadline: float | None = None, progress: Callable[[Progress], None] | None = None) -> None:
-        self.deadline, self._progress, self._began = deadline, progress, time.perf_counter()
+        self.deadline = deadline
         self.interrupted = False
         self.iterations = 0
+        self._progress = progress
+        self._began = time.perf_counter()
 
     @property
     def seconds(self) -> float:
@@ -39,10 +47,12 @@ class Monitor:
         return self.interrupted or (self.deadline is not None and time.time() >= self.deadline)
 
     def check(self) -> None:
+        """Raise `Stopped` if time is up or the user has interrupted."""
         if self.expired:
             raise Stopped
 
     def iterated(self, phase: str, cost: float, violation: float) -> None:
+        """Count one iteration, and pass it to the progress callback."""
         self.iterations += 1
         if self._progress is not None:
             self._progress(Progress(phase, self.iterations, self.seconds, float(cost), float(violation)))

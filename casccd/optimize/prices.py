@@ -1,7 +1,9 @@
-"""What each active limit costs, from the multipliers."""
+"""What each active limit costs, from the optimiser's multipliers."""
 
 import numpy as np
 
+from casccd.arrays import Array, Indices
+from casccd.loop.closed_loop import Loop
 from casccd.optimize.incumbent import Candidate
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.results.solution import Price
@@ -9,26 +11,42 @@ from casccd.results.solution import Price
 # A limit is active if loosening it by its whole size would, at first order, save this share of the cost. An inactive
 # row's multiplier is the last barrier over its slack, which is far less.
 _ACTIVE = 2e-5
+# A limit with more than this share of room has no price, whatever its multiplier.
 _NEAR = 0.02
 
 
 def prices_of(scaled: ScaledLoop, candidate: Candidate) -> tuple[Price, ...]:
-    """The dearest first. Two sides that are mirror images share one price, since neither helps if moved alone."""
+    """The cost that one more unit of each active limit would save, the dearest limit first."""
     if candidate.multipliers is None or not candidate.met:
         return ()
-    faces, constraints, excess = scaled.loop.faces, scaled.loop.constraints, candidate.excess
-    names, sides = faces.names + constraints.names, faces.sides + constraints.sides
-    units = faces.units + ("",) * len(constraints)
-    kinds = ["return" if back else "limit" for back in faces.returning] + ["constraint"] * len(constraints)
-    least = _ACTIVE * min(abs(candidate.certificate.cost), scaled.typical_cost)
-    found, done = [], set[int]()
-    for i in range(len(names)):
-        if i in done or excess[i] < -_NEAR:
+    least_worth = _ACTIVE * min(abs(candidate.certificate.cost), scaled.typical_cost)
+    worths: list[tuple[float, Price]] = []
+    for limit, mirrored in _limits_nearly_reached(scaled, candidate.excess).items():
+        saving = float(candidate.multipliers[mirrored].sum())
+        worth = saving * scaled.limit_scales[limit]
+        if worth > least_worth:
+            worths.append((worth, _price(scaled.loop, limit, saving, both_sides=len(mirrored) > 1)))
+    return tuple(price for _, price in sorted(worths, key=lambda pair: -pair[0]))
+
+
+def _limits_nearly_reached(scaled: ScaledLoop, excess: Array) -> dict[int, Indices]:
+    """Each such limit, with the sides that share its price. Mirror images do, since neither helps if moved alone."""
+    groups: dict[int, Indices] = {}
+    grouped = np.zeros(len(excess), dtype=bool)
+    for limit in range(len(scaled.loop.faces) + len(scaled.loop.constraints)):
+        if grouped[limit] or excess[limit] < -_NEAR:
             continue
-        alike = np.flatnonzero((scaled.twins == scaled.twins[i]) & (np.abs(excess - excess[i]) < 1e-10))
-        done.update(alike.tolist())
-        saving = float(candidate.multipliers[alike].sum())
-        if saving * scaled.limit_scales[i] > least:
-            price = Price(names[i], "both" if len(alike) > 1 else sides[i], kinds[i], saving, units[i])
-            found.append((saving * scaled.limit_scales[i], price))
-    return tuple(price for _, price in sorted(found, key=lambda pair: -pair[0]))
+        mirrored = (scaled.twins == scaled.twins[limit]) & (np.abs(excess - excess[limit]) < 1e-10)
+        groups[limit] = np.flatnonzero(mirrored)
+        grouped |= mirrored
+    return groups
+
+
+def _price(loop: Loop, limit: int, saving: float, *, both_sides: bool) -> Price:
+    faces = loop.faces
+    if limit >= len(faces):
+        constraint = limit - len(faces)
+        return Price(loop.constraints.names[constraint], loop.constraints.sides[constraint], "constraint", saving, "")
+    side = "both" if both_sides else faces.sides[limit]
+    kind = "return" if faces.returning[limit] else "limit"
+    return Price(faces.names[limit], side, kind, saving, faces.units[limit])

@@ -8,9 +8,9 @@ from casccd.arrays import as_count
 from casccd.capacity import require_at_most
 from casccd.errors import ModelError, suggestion
 from casccd.optimize.monitor import Monitor, deadline_after
-from casccd.optimize.starts.local_search import RETRIES, Outcome, Task
+from casccd.optimize.starts.local_search import SearchJob, SearchResult
 from casccd.optimize.starts.multistart import distinct_optima, run_starts
-from casccd.problem import Problem, loop_of, require_problem, with_horizon
+from casccd.problem import Problem, loop_of, with_horizon
 from casccd.results.solution import Progress, Solution, Status
 
 METHODS = ("ipopt", "slsqp")
@@ -51,49 +51,72 @@ def solve(
     Solution
         The search is local: "solved" is a proof of safety and not of optimality, and "infeasible" means none found.
     """
-    require_problem(problem)
+    loop = loop_of(problem)
     if method not in METHODS:
         raise ModelError(f"method cannot be {method!r}. {suggestion(method, METHODS)}")
-    starts, seed = as_count(starts, "starts", least=1), as_count(seed, "seed")
+    starts = as_count(starts, "starts", least=1)
+    seed = as_count(seed, "seed")
     require_at_most(starts, _MOST_STARTS, "starts")
-    first = None if start is None else loop_of(problem).design.pack(start, "start")
+    given_start = None if start is None else loop.design.pack(start, "start")
     monitor = Monitor(deadline_after(time_limit), progress)
+
     with monitor.catching_interrupts():
-        for horizon in loop_of(problem).horizons:
-            last = horizon == loop_of(problem).horizons[-1]
-            task = Task(with_horizon(problem, horizon), method, seed, 0, first, monitor.deadline, RETRIES * last, last)
-            outcomes = run_starts(task, starts, monitor, executor)
-            if monitor.expired or any(outcome.candidate.met for outcome in outcomes):
+        for horizon in loop.horizons:
+            is_last_horizon = horizon == loop.horizons[-1]
+            job = SearchJob(
+                problem=with_horizon(problem, horizon),
+                method=method,
+                seed=seed,
+                start=given_start,
+                deadline=monitor.deadline,
+                last_resort=is_last_horizon,
+            )
+            results = run_starts(job, starts, monitor, executor)
+            if monitor.expired or any(result.candidate.met for result in results):
                 break
-    best = min(outcomes, key=lambda outcome: outcome.candidate.rank)
-    cut_short = len(outcomes) < starts or any(o.stopped for o in outcomes) or not (last or best.candidate.met)
-    status = Status.STOPPED if cut_short else Status.SOLVED if best.candidate.met else Status.INFEASIBLE
-    if status is Status.INFEASIBLE:
-        best = outcomes[0]  # The one that was diagnosed.
+
+    status = _status(results, starts, is_last_horizon=is_last_horizon)
+    reported = _reported(status, results)
     return Solution(
         status=status,
-        message=_message(status, best, outcomes, monitor),
-        design=loop_of(problem).design.unpack(best.candidate.design),
-        cost=best.candidate.certificate.cost,
-        certificate=best.candidate.certificate,
-        prices=best.prices,
-        optima=distinct_optima(task, outcomes),
+        message=_message(status, reported, results, monitor),
+        design=loop.design.unpack(reported.candidate.design),
+        cost=reported.candidate.certificate.cost,
+        certificate=reported.candidate.certificate,
+        prices=reported.prices,
+        optima=distinct_optima(loop, results),
         stats={
             "method": method,
             "seconds": monitor.seconds,
             "iterations": monitor.iterations,
-            "starts": len(outcomes),
+            "starts": len(results),
             "seed": seed,
         },
     )
 
 
-def _message(status: Status, best: Outcome, outcomes: Sequence[Outcome], monitor: Monitor) -> str:
+def _status(results: Sequence[SearchResult], starts: int, *, is_last_horizon: bool) -> Status:
+    """A problem is called infeasible only once every start and every horizon has been tried to its end."""
+    if len(results) < starts or any(result.stopped for result in results):
+        return Status.STOPPED
+    if any(result.candidate.met for result in results):
+        return Status.SOLVED
+    return Status.INFEASIBLE if is_last_horizon else Status.STOPPED
+
+
+def _reported(status: Status, results: Sequence[SearchResult]) -> SearchResult:
+    """The best result. Of an infeasible problem it is the first, since only that one has a diagnosis."""
+    if status is Status.INFEASIBLE:
+        return results[0]
+    return min(results, key=lambda result: result.candidate.rank)
+
+
+def _message(status: Status, best: SearchResult, results: Sequence[SearchResult], monitor: Monitor) -> str:
     if status is Status.SOLVED:
-        found = sum(outcome.candidate.met for outcome in outcomes)
-        return "The design meets every constraint." + (
-            f" {found} of {len(outcomes)} starts found one." * (len(outcomes) > 1)
-        )
+        if len(results) == 1:
+            return "The design meets every constraint."
+        found = sum(result.candidate.met for result in results)
+        return f"The design meets every constraint. {found} of {len(results)} starts found one."
     if status is Status.INFEASIBLE:
         return f"No safe design found. {best.diagnosis} The search is local, so this is not a proof that none exists."
     cause = "Interrupted." if monitor.interrupted else "The time limit was reached."

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Protocol
 
 import casadi as ca
@@ -18,35 +17,61 @@ _QUIET = {
     "calc_lam_x": False,
 }
 
+_Signature = Mapping[str, ca.Sparsity]
+
 
 class Nlp(Protocol):
     """min f(x) subject to g(x) ≤ 0 and bounds on x."""
 
-    def values(self, x: Array) -> tuple[float, Array]: ...
+    def values(self, x: Array) -> tuple[float, Array]:
+        """f and g."""
 
-    def slopes(self, x: Array) -> tuple[Array, Array]: ...
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        """The gradient of f and the Jacobian of g."""
 
-    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array: ...
+    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array:
+        """The Hessian of weight · f + multipliers · g."""
 
     def accepted(self, x: Array) -> bool:
         """Called after each iteration. True stops the run."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Iterate:
+    """A primal-dual point of IPOPT."""
+
     x: Array
-    on_bounds: Array
-    on_rows: Array
+    bound_multipliers: Array
+    row_multipliers: Array
     converged: bool = False
 
 
-def run_ipopt(nlp: Nlp, start: Iterate, lower: Array, upper: Array, options: Mapping[str, Any]) -> Iterate:
-    size, rows = len(start.x), len(start.on_rows)
-    dense, errors = ca.Sparsity.dense, list[BaseException]()
-    x, none, one, g = dense(size), ca.Sparsity(0, 1), dense(1), dense(rows)
-    triangle = np.tril_indices(size)
+def run_ipopt(nlp: Nlp, start: Iterate, *, lower: Array, upper: Array, options: Mapping[str, Any]) -> Iterate:
+    """Solve the program within these bounds on x. An exception in one of its functions is raised once IPOPT ends."""
+    errors: list[BaseException] = []
+    callbacks = _callbacks(nlp, variables=len(start.x), rows=len(start.row_multipliers), errors=errors)
+    values = callbacks.pop("nlp")
+    ipopt_options = {"print_level": 0, "sb": "yes", **options}
+    solver = ca.nlpsol("solver", "ipopt", values, {**_QUIET, **callbacks, "ipopt": ipopt_options})
+    result = solver(
+        x0=start.x, lam_x0=start.bound_multipliers, lam_g0=start.row_multipliers, lbx=lower, ubx=upper, ubg=0
+    )
+    if errors:
+        raise errors[0]
+    return Iterate(
+        x=np.array(result["x"].nonzeros()),
+        bound_multipliers=np.array(result["lam_x"].nonzeros()),
+        row_multipliers=np.array(result["lam_g"].nonzeros()),
+        converged=solver.stats()["return_status"] == "Solve_Succeeded",
+    )
 
-    function = partial(_Function, errors)
+
+def _callbacks(nlp: Nlp, *, variables: int, rows: int, errors: list[BaseException]) -> dict[str, ca.Callback]:
+    """The program's functions, under the names and with the signatures that CasADi's `nlpsol` expects."""
+    triangle = np.tril_indices(variables)
+
+    def values(x: Array, _: Array) -> Sequence[Any]:
+        return nlp.values(x)
 
     def gradient(x: Array, _: Array) -> Sequence[Any]:
         return nlp.values(x)[0], nlp.slopes(x)[0]
@@ -57,23 +82,27 @@ def run_ipopt(nlp: Nlp, start: Iterate, lower: Array, upper: Array, options: Map
     def hessian(x: Array, _: Array, weight: Array, multipliers: Array) -> Sequence[Any]:
         return [nlp.hessian(x, float(weight[0]), multipliers)[triangle]]
 
-    point, upper_half = {"x": x, "p": none}, ca.Sparsity.upper(size)
-    iterate = {"x": x, "f": one, "g": g, "lam_x": x, "lam_g": g, "lam_p": none}
-    oracle = function("nlp", point, {"f": one, "g": g}, lambda x, _: nlp.values(x))
-    functions = {
-        "grad_f": function("grad_f", point, {"f": one, "grad_f_x": x}, gradient),
-        "jac_g": function("jac_g", point, {"g": g, "jac_g_x": dense(rows, size)}, jacobian),
-        "hess_lag": function("hess_lag", point | {"lam_f": one, "lam_g": g}, {"hess_gamma_x_x": upper_half}, hessian),
-        "iteration_callback": function("stop", iterate, {"stop": one}, lambda x, *_: [bool(errors) or nlp.accepted(x)]),
+    def should_stop(x: Array, *_: Array) -> Sequence[Any]:
+        return [bool(errors) or nlp.accepted(x)]
+
+    empty = ca.Sparsity(0, 1)
+    scalar = ca.Sparsity.dense(1)
+    per_variable = ca.Sparsity.dense(variables)
+    per_row = ca.Sparsity.dense(rows)
+    point = {"x": per_variable, "p": empty}
+    weighted_point = point | {"lam_f": scalar, "lam_g": per_row}
+    iterate = {"x": per_variable, "f": scalar, "g": per_row, "lam_x": per_variable, "lam_g": per_row, "lam_p": empty}
+    signatures: dict[str, tuple[Callable[..., Sequence[Any]], _Signature, _Signature]] = {
+        "nlp": (values, point, {"f": scalar, "g": per_row}),
+        "grad_f": (gradient, point, {"f": scalar, "grad_f_x": per_variable}),
+        "jac_g": (jacobian, point, {"g": per_row, "jac_g_x": ca.Sparsity.dense(rows, variables)}),
+        "hess_lag": (hessian, weighted_point, {"hess_gamma_x_x": ca.Sparsity.upper(variables)}),
+        "iteration_callback": (should_stop, iterate, {"stop": scalar}),
     }
-    solver = ca.nlpsol(
-        "solver", "ipopt", oracle, {**_QUIET, **functions, "ipopt": {"print_level": 0, "sb": "yes", **options}}
-    )
-    result = solver(x0=start.x, lam_x0=start.on_bounds, lam_g0=start.on_rows, lbx=lower, ubx=upper, ubg=0)
-    if errors:
-        raise errors[0]
-    x, on_bounds, on_rows = (np.array(result[name].nonzeros()) for name in ("x", "lam_x", "lam_g"))
-    return Iterate(x, on_bounds, on_rows, solver.stats()["return_status"] == "Solve_Succeeded")
+    return {
+        name: _Function(name, body, inputs=inputs, outputs=outputs, errors=errors)
+        for name, (body, inputs, outputs) in signatures.items()
+    }
 
 
 class _Function(ca.Callback):
@@ -81,19 +110,18 @@ class _Function(ca.Callback):
 
     def __init__(
         self,
-        errors: list[BaseException],
         name: str,
-        inputs: Mapping[str, ca.Sparsity],
-        outputs: Mapping[str, ca.Sparsity],
         body: Callable[..., Sequence[Any]],
+        *,
+        inputs: _Signature,
+        outputs: _Signature,
+        errors: list[BaseException],
     ) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._body, self._errors = (
-            list(inputs.items()),
-            list(outputs.items()),
-            body,
-            errors,
-        )
+        self._body = body
+        self._inputs = list(inputs.items())
+        self._outputs = list(outputs.items())
+        self._errors = errors
         self._zeros = [np.zeros(pattern.nnz()) for pattern in inputs.values()]
         self.construct(name, {})
 
@@ -120,7 +148,11 @@ class _Function(ca.Callback):
 
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
         try:
-            arrays = [np.frombuffer(a).copy() if a else zeros for a, zeros in zip(arguments, self._zeros, strict=True)]
+            # CasADi passes no buffer for an input that is all zeros.
+            arrays = [
+                np.frombuffer(buffer).copy() if buffer else zeros
+                for buffer, zeros in zip(arguments, self._zeros, strict=True)
+            ]
             values = self._body(*arrays)
         except BaseException as error:
             self._errors.append(error)

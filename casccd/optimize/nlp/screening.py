@@ -1,65 +1,87 @@
 """Which rows IPOPT is shown. Few are ever active, and its linear algebra is slow on hundreds of dense ones."""
 
+from collections import Counter
+
 import numpy as np
 
 from casccd.arrays import Array, Indices, Mask
-from casccd.optimize.nlp.stage_program import Rowed
+from casccd.optimize.nlp.rows import ScaledRows
+from casccd.optimize.scaling.variables import Space
 
 # Values this close are those of mirror images, or of a row that the design does not move.
 _SAME = 1e-11
 # After a stage, a row is worth keeping if it is within this share of its limit, and among the worst few of that limit.
-_NEAR, _FEW = 0.02, 3
+_NEAR = 0.02
+_FEW = 3
 
 
 class Screen:
-    """The kept rows. They only ever grow, and new ones go at the end."""
+    """Chooses the rows that are `kept`. They only ever grow, and new ones go at the end.
 
-    def __init__(self, rowed: Rowed, design: Array) -> None:
-        self._rowed, space = rowed, rowed.scaled.space
+    At first they are the worst row of each limit, and each input's row at step 0. The stability row is kept only once
+    it is broken.
+    """
+
+    def __init__(self, rows: ScaledRows, design: Array) -> None:
+        self._rows = rows
+        self._most = 50 + 3 * rows.scaled.space.size
         self.kept: Indices = np.zeros(0, dtype=np.intp)
-        nudge = np.random.default_rng(0).uniform(-0.02, 0.02, space.size)
-        here = rowed.values(design, 0.0)[1]
-        self._nudged = rowed.values(
-            space.design(np.clip(space.point(design), space.lower + 0.03, space.upper - 0.03) + nudge), 0.0
-        )[1]
+        _, here = rows.values(design, 0.0)
+        _, self._nearby = rows.values(_nudged(rows.scaled.space, design), 0.0)
         # A row that stays on its bound, whatever the design, could never be met once it is smoothed.
-        self._idle = (np.abs(here - self._nudged) <= _SAME) & (np.abs(here) <= 1e-3)
-        self._most = 50 + 3 * space.size
-        faces, stability = rowed.scaled.loop.faces, len(rowed.scaled.limit_scales) - 1
-        self._lazy = rowed.limit == stability
-        worst = np.nan_to_num(np.maximum(here, self._nudged), nan=np.inf)
-        self._add(worst, ~self._lazy & ~(self._idle & (here <= _SAME)) | (worst > _SAME), 1)
-        on_input = np.append(~faces.on_state, np.zeros(stability + 1 - len(faces), dtype=bool))[rowed.limit]
-        self._add(worst, on_input & (rowed.step == 0) & ~self._idle, 1)
+        self._idle = (np.abs(here - self._nearby) <= _SAME) & (np.abs(here) <= 1e-3)
+        self._on_stability = rows.limit == rows.stability_limit
+
+        worst = np.nan_to_num(np.maximum(here, self._nearby), nan=np.inf)
+        only_if_broken = self._on_stability | (self._idle & (here <= _SAME))
+        self._add(worst, eligible=~only_if_broken | (worst > _SAME), per_limit=1)
+        on_input = np.isin(rows.limit, np.flatnonzero(~rows.scaled.loop.faces.on_state))
+        self._add(worst, eligible=on_input & (rows.step == 0) & ~self._idle, per_limit=1)
 
     def widen(self, design: Array, excess: Array, tolerance: float) -> bool:
         """Keep the rows that are nearly broken. True if one that was left out is broken by more than `tolerance`."""
-        left_out = np.ones(len(excess), dtype=bool)
-        left_out[self.kept] = False
         if self._idle.any():
-            self._idle &= self._rowed.values(design, 0.0)[1] <= _SAME
-        left_out &= ~self._idle
-        added = self._add(excess, left_out & (excess > np.where(self._lazy, 0.0, -_NEAR)), _FEW)
+            _, unsmoothed = self._rows.values(design, 0.0)
+            self._idle &= unsmoothed <= _SAME
+        left_out = ~self._idle
+        left_out[self.kept] = False
+        near = excess > np.where(self._on_stability, 0.0, -_NEAR)
+        added = self._add(excess, eligible=left_out & near, per_limit=_FEW)
         return bool((excess[added] > tolerance).any())
 
-    def _add(self, excess: Array, eligible: Mask, few: int) -> Indices:
-        """The worst `few` eligible rows of each limit, but for mirror images of rows that are kept."""
-        rowed, added = self._rowed, list[int]()
-        twins, taken = rowed.scaled.twins[rowed.limit], np.zeros(len(rowed.scaled.limit_scales), dtype=int)
-        seen: dict[tuple[int, int], list[int]] = {}
-        for row in self.kept.tolist():
-            seen.setdefault((twins[row], rowed.step[row]), []).append(row)
-        candidates = np.flatnonzero(eligible)
-        candidates = candidates[np.lexsort((-excess[candidates], rowed.limit[candidates]))]
-        limits = rowed.limit[candidates]
-        candidates = candidates[np.arange(len(limits)) - np.searchsorted(limits, limits) < 4 * few]
-        for row in candidates[np.argsort(-excess[candidates].round(9), kind="stable")].tolist():
-            if taken[rowed.limit[row]] == few or len(added) == self._most:
-                continue
-            alike = seen.setdefault((twins[row], rowed.step[row]), [])
-            taken[rowed.limit[row]] += 1
-            if not any(abs(excess[row] - excess[i]) + abs(self._nudged[row] - self._nudged[i]) <= _SAME for i in alike):
-                alike.append(row)
-                added.append(row)
-        self.kept = np.append(self.kept, added).astype(np.intp)
-        return np.array(added, dtype=np.intp)
+    def _add(self, excess: Array, *, eligible: Mask, per_limit: int) -> Indices:
+        """Keep the worst eligible rows of each limit, but for mirror images of rows that are kept. Returns them."""
+        before = len(self.kept)
+        for row in self._worst_rows(excess, eligible, per_limit):
+            if len(self.kept) - before < self._most and not self._mirrors_a_kept_row(row, excess):
+                self.kept = np.append(self.kept, row)
+        return self.kept[before:]
+
+    def _worst_rows(self, excess: Array, eligible: Mask, per_limit: int) -> list[int]:
+        """Up to `per_limit` eligible rows of each limit, the worst first."""
+        limit = self._rows.limit
+        rows = np.flatnonzero(eligible)
+        # Rows that differ only by rounding go in the order of their limits, so that no unit decides between them.
+        rows = rows[np.lexsort((-excess[rows], limit[rows], -excess[rows].round(9)))]
+        taken = Counter[int]()
+        worst = []
+        for row, its_limit in zip(rows.tolist(), limit[rows].tolist(), strict=True):
+            if taken[its_limit] < per_limit:
+                taken[its_limit] += 1
+                worst.append(row)
+        return worst
+
+    def _mirrors_a_kept_row(self, row: int, excess: Array) -> bool:
+        """Whether a kept row of the same limit, on either side, has the same step and values, here and nearby."""
+        rows = self._rows
+        twins = rows.scaled.twins
+        same_limit = twins[rows.limit[self.kept]] == twins[rows.limit[row]]
+        alike = self.kept[same_limit & (rows.step[self.kept] == rows.step[row])]
+        difference = np.abs(excess[alike] - excess[row]) + np.abs(self._nearby[alike] - self._nearby[row])
+        return bool((difference <= _SAME).any())
+
+
+def _nudged(space: Space, design: Array) -> Array:
+    """A random design close to this one, and strictly inside the bounds."""
+    inside = np.clip(space.point(design), space.lower + 0.03, space.upper - 0.03)
+    return space.design(inside + np.random.default_rng(0).uniform(-0.02, 0.02, space.size))

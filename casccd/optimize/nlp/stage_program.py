@@ -1,118 +1,120 @@
-"""The scaled nonlinear program of one stage.
+"""The nonlinear program that IPOPT solves at one level of smoothing.
 
-    minimise  weight · cost / scale + penalty · t   subject to   excess of each kept row / its scale − t ≤ allowed
+    minimise  cost_weight · cost + penalty · t   subject to   excess of each kept row / its scale − t ≤ allowed
 
 The slack t ≥ 0 makes every start feasible, so IPOPT seldom needs its restoration phase. With a large penalty this is
 the design problem, and with a small weight it is the least-violation problem.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from casccd.arrays import Array, Indices, Mask
 from casccd.optimize.nlp.duals import DualWeights
-from casccd.optimize.scaling.scaled_loop import ScaledLoop
-from casccd.symbolic.tube import SmoothTube
+from casccd.optimize.nlp.rows import ScaledRows
+from casccd.symbolic.last_call import LastCall
 
 # Added to the Hessian's diagonal. Without it, steps along flat valleys are so long that IPOPT's filter loses its way.
 _DAMPING = 0.03
 
 
-class Rowed:
-    """A tube's rows and the constraints g(p) as one scaled vector of excesses. `limit` numbers each row's limit."""
-
-    def __init__(self, scaled: ScaledLoop, tube: SmoothTube) -> None:
-        self.scaled, self.tube = scaled, tube
-        constraints = len(scaled.loop.faces) + np.arange(len(scaled.loop.constraints))
-        self.limit = np.append(tube.rows.face % len(scaled.limit_scales), constraints)
-        self.step = np.append(tube.rows.step, np.zeros_like(constraints))
-        self.scale = scaled.limit_scales[self.limit]
-
-    def values(self, design: Array, bias: float) -> tuple[float, Array]:
-        """The whole cost in the user's units, and every excess as a share of its limit."""
-        cost, rows = self.tube.values(design, bias)
-        terms = self.scaled.terms.values(design)
-        excess = terms[1:][self.limit]
-        excess[: len(rows)] += rows
-        return cost + terms[0], excess / self.scale
+# The name under which `strategies.scenarios` imports it.
+Rowed = ScaledRows
 
 
-@dataclass(eq=False)
-class Program:
-    """An `Nlp` over (x, t). `elastic` marks the kept rows that t relaxes, and `best` is the best iterate so far."""
+@dataclass(eq=False, kw_only=True)
+class StageProgram:
+    """An `Nlp` over the point (x, t): the scaled variables, then the slack.
 
-    rowed: Rowed
+    `kept` lists the rows that IPOPT sees. For each of them, `allowed` is the excess that it may have, and `elastic`
+    says whether t relaxes it. `observe` gets x, the cost and the worst excess after each iteration, and returns True
+    to stop. `best` is the best point so far.
+    """
+
+    rows: ScaledRows
     duals: DualWeights
     kept: Indices
     allowed: Array
     elastic: Mask
     bias: float
-    weight: float
+    cost_weight: float
     penalty: float
     observe: Callable[[Array, float, float], bool]
-    best: Array | None = None
-    _least_merit: float = np.inf
-    _values: tuple[bytes, float, Array] = field(default=(b"", 0.0, np.zeros(0)))
-    _slopes: tuple[bytes, Array, Array] = field(default=(b"", np.zeros(0), np.zeros(0)))
 
-    def everything(self, point: Array) -> tuple[float, Array]:
-        """The cost and all rows, kept or not."""
-        if self._values[0] != point[:-1].tobytes():
-            design = self.rowed.scaled.space.design(point[:-1])
-            self._values = point[:-1].tobytes(), *self.rowed.values(design, self.bias)
-        return self._values[1:]
+    def __post_init__(self) -> None:
+        self.best: Array | None = None
+        self._least_merit = np.inf
+        self._space = self.rows.scaled.space
+        self._last_values = LastCall[tuple[float, Array]]()
+        self._last_jacobian = LastCall[Array]()
+
+    def cost_and_excess(self, point: Array) -> tuple[float, Array]:
+        """The cost in the user's units, and the excess of every row, kept or not."""
+        return self._last_values(self._evaluate, point[:-1])
 
     def values(self, point: Array) -> tuple[float, Array]:
-        cost, excess = self.everything(point)
-        return self.weight * cost + self.penalty * point[-1], excess[self.kept] - self.allowed - point[
-            -1
-        ] * self.elastic
+        cost, excess = self.cost_and_excess(point)
+        slack = point[-1]
+        objective = self.cost_weight * cost + self.penalty * slack
+        constraints = excess[self.kept] - self.allowed - np.where(self.elastic, slack, 0.0)
+        return objective, constraints
 
     def slopes(self, point: Array) -> tuple[Array, Array]:
-        space = self.rowed.scaled.space
-        design, table = self._design_slopes(point)
-        table = table[:, space.free] * space.derivatives(design)[0]
-        return np.append(table[0], self.penalty), np.column_stack([table[1:], -1.0 * self.elastic])
+        x = point[:-1]
+        design_slope, _ = self._space.derivatives(self._space.design(x))
+        in_x = self._last_jacobian(self._jacobian_in_design, x)[:, self._space.free] * design_slope
+        gradient = np.append(in_x[0], self.penalty)
+        jacobian = np.column_stack([in_x[1:], np.where(self.elastic, -1.0, 0.0)])
+        return gradient, jacobian
 
     def hessian(self, point: Array, weight: float, multipliers: Array) -> Array:
-        rowed, space = self.rowed, self.rowed.scaled.space
-        design, table = self._design_slopes(point)
+        """The Hessian in the design, carried to x by the chain rule. The program is linear in t."""
+        x = point[:-1]
+        free = self._space.free
+        design = self._space.design(x)
         multipliers = np.maximum(multipliers, 0)
-        on_rows = np.zeros(len(rowed.limit))
-        on_rows[self.kept] = multipliers / rowed.scale[self.kept]
-        w, d = self.duals.update(*rowed.tube.kinks(design, self.bias))
-        inner = rowed.tube.hessian(design, self.bias, weight * self.weight, on_rows[: len(rowed.tube.rows)], w, d)
-        on_limits = np.bincount(rowed.limit, on_rows, len(rowed.scaled.limit_scales))
-        inner += rowed.scaled.terms.hessian(design, np.append(weight * self.weight, on_limits))
-        first, second = space.derivatives(design)
+        gradient_in_design = np.append(weight, multipliers) @ self._last_jacobian(self._jacobian_in_design, x)
+        hessian_in_design = self._hessian_in_design(design, weight * self.cost_weight, multipliers)
+        design_slope, design_curvature = self._space.derivatives(design)
+
+        in_x = hessian_in_design[free][:, free] * design_slope * design_slope[:, None]
+        in_x += np.diag(gradient_in_design[free] * design_curvature)
+        in_x += _DAMPING * np.eye(len(x))
         hessian = np.zeros((len(point), len(point)))
-        hessian[:-1, :-1] = inner[space.free][:, space.free] * first * first[:, None]
-        hessian[:-1, :-1] += np.diag((np.append(weight, multipliers) @ table)[space.free] * second)
-        hessian[:-1, :-1] += _DAMPING * np.eye(space.size)
+        hessian[:-1, :-1] = in_x
         return hessian
 
     def accepted(self, point: Array) -> bool:
-        cost, excess = self.everything(point)
-        merit = self.weight * cost + self.penalty * (excess[self.kept] - self.allowed).max(initial=0.0)
+        cost, excess = self.cost_and_excess(point)
+        violation = (excess[self.kept] - self.allowed).max(initial=0.0)
+        merit = self.cost_weight * cost + self.penalty * violation
         if merit < self._least_merit:
-            self.best, self._least_merit = point, merit
+            self.best = point
+            self._least_merit = merit
         return self.observe(point[:-1], cost, float(excess.max(initial=-1.0)))
 
-    def _design_slopes(self, point: Array) -> tuple[Array, Array]:
-        """The design, and the derivatives in it of the weighted cost and of each kept row."""
-        if self._slopes[0] != point[:-1].tobytes():
-            rowed = self.rowed
-            design = rowed.scaled.space.design(point[:-1])
-            table = rowed.scaled.terms.jacobian(design)[np.append(0, 1 + rowed.limit[self.kept])]
-            of_tube = self.kept < len(rowed.tube.rows)
-            gradient, jacobian = rowed.tube.slopes(design, self.bias, self.kept[of_tube])
-            table[0] += gradient
-            table[1:][of_tube] += jacobian
-            self._slopes = (
-                point[:-1].tobytes(),
-                design,
-                table * np.append(self.weight, 1 / rowed.scale[self.kept])[:, None],
-            )
-        return self._slopes[1:]
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        return self.rows.values(self._space.design(x), self.bias)
+
+    def _jacobian_in_design(self, x: Array) -> Array:
+        """The derivatives of the weighted cost, in row 0, and of each kept row."""
+        rows = self.rows
+        design = self._space.design(x)
+        jacobian = rows.scaled.terms.jacobian(design)[np.append(0, 1 + rows.limit[self.kept])]
+        of_tube = self.kept < len(rows.tube.rows)
+        tube_gradient, tube_jacobian = rows.tube.slopes(design, self.bias, self.kept[of_tube])
+        jacobian[0] += tube_gradient
+        jacobian[1:][of_tube] += tube_jacobian
+        return jacobian * np.append(self.cost_weight, 1 / rows.scale[self.kept])[:, None]
+
+    def _hessian_in_design(self, design: Array, on_cost: float, multipliers: Array) -> Array:
+        """The Hessian of on_cost · cost + multipliers · kept rows. Each call moves the kinks' duals one step."""
+        rows = self.rows
+        on_rows = np.zeros(len(rows.limit))
+        on_rows[self.kept] = multipliers / rows.scale[self.kept]
+        on_limits = np.bincount(rows.limit, on_rows, len(rows.scaled.limit_scales))
+        w, d = self.duals.update(*rows.tube.kinks(design, self.bias))
+        of_tube = rows.tube.hessian(design, self.bias, on_cost, on_rows[: len(rows.tube.rows)], w, d)
+        return of_tube + rows.scaled.terms.hessian(design, np.append(on_cost, on_limits))

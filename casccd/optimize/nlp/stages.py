@@ -1,8 +1,11 @@
-"""IPOPT on ever less smoothed tubes, each stage warm-started from the last."""
+"""IPOPT on ever less smoothed tubes, each stage warm-started from the last.
+
+A stage's `bias` is its smoothing: the share of its limit by which a row may grow.
+"""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +13,10 @@ from casccd.arrays import Array, Mask
 from casccd.optimize.monitor import Monitor
 from casccd.optimize.nlp.duals import DualWeights
 from casccd.optimize.nlp.ipopt import Iterate, run_ipopt
-from casccd.optimize.nlp.result import NlpResult
+from casccd.optimize.nlp.result import NlpResult, worst_per_limit
+from casccd.optimize.nlp.rows import ScaledRows
 from casccd.optimize.nlp.screening import Screen
-from casccd.optimize.nlp.stage_program import Program, Rowed
+from casccd.optimize.nlp.stage_program import StageProgram
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.symbolic.tube import SmoothTube
 
@@ -23,166 +27,250 @@ _COST_SIZE = 20.0
 _PENALTIES = (2e2, 3e3, 5e4)
 # In the least-violation problem, the cost only breaks ties.
 _TIE_BREAK = 1e-3
-# Of one run of IPOPT; runs in one stage; and runs that may follow one that failed.
-_ITERATIONS, _REPEATS, _RETRIES = 100, 12, 2
+# There the slack may go this far below zero, so that a design which can meet the limits ends well inside them.
+_LEAST_SLACK = -0.05
+# A row is broken if it is over by this many times the bias.
+_TOLERANCE = 0.05
+_ITERATIONS_PER_RUN = 100
+_RUNS_PER_STAGE = 12
+# Runs that may follow one that failed.
+_RETRIES = 2
 # A tube far thinner than its scale feels even the last smoothing. While a stage still moves the true cost by this
 # share, a finer one follows, down to this bias.
-_MOVING, _LEAST_BIAS = 2e-4, 2e-7
+_MOVING = 2e-4
+_LEAST_BIAS = 2e-7
+
+
+class _StageEnd(NamedTuple):
+    """The smoothed cost, every row's excess, and the most that a kept row is over what the stage allows it."""
+
+    cost: float
+    excess: Array
+    violation: float
 
 
 class Stages:
-    """One descent on one tube. `run` may be called again, with tighter limits, to go on from where it ended.
+    """IPOPT's stages on one tube. `run` may be called again, with tighter limits, to go on from where it ended.
 
-    With `relaxed`, a mask over the limits, it minimises their largest excess and holds the others.
+    With `relaxed`, a mask over the limits, it solves the least-violation problem: it minimises their largest excess
+    and holds the others.
     """
 
     def __init__(
-        self, scaled: ScaledLoop, tube: SmoothTube, design: Array, monitor: Monitor, relaxed: Mask | None = None
+        self, scaled: ScaledLoop, tube: SmoothTube, design: Array, *, monitor: Monitor, relaxed: Mask | None = None
     ) -> None:
-        self._scaled, self._monitor, self._relaxed = scaled, monitor, relaxed
-        self.rowed = Rowed(scaled, tube)
-        self._screen, self._duals = Screen(self.rowed, design), DualWeights()
-        start = np.append(scaled.space.point(design), 0.0)
-        self._iterate, self._warm = Iterate(start, np.zeros(len(start)), np.zeros(0)), False
-        self._cost_scale, self._penalty = scaled.typical_cost / _COST_SIZE, 0
-        self.visited = [start[:-1]]
+        self.tube = tube
+        self._scaled = scaled
+        self._monitor = monitor
+        self._rows = ScaledRows(scaled, tube)
+        self._least_violation = relaxed is not None
+        self._elastic_limits = np.ones(len(scaled.limit_scales), dtype=bool) if relaxed is None else relaxed
+        self._elastic = self._elastic_limits[self._rows.limit]
+        self._screen = Screen(self._rows, design)
+        self._duals = DualWeights()
+        self._cost_scale = scaled.typical_cost / _COST_SIZE
+        self._penalty_level = 0
+
+        x = scaled.space.point(design)
+        self._visited = [x]
+        self._iterate = Iterate(
+            x=np.append(x, 0.0), bound_multipliers=np.zeros(len(x) + 1), row_multipliers=np.zeros(0)
+        )
+        self._warm = False
 
     def run(self, biases: Sequence[float], tightening: Array) -> NlpResult:
-        """`tightening` is the share of each limit to leave free."""
-        rowed, scaled = self.rowed, self._scaled
-        margin = tightening[rowed.limit] + rowed.tube.backoff * (rowed.limit < len(scaled.loop.faces))
-        ladder, exact = list(biases), np.nan
-        while ladder:
-            bias = ladder.pop(0)
+        """One stage for each bias, and finer ones if they pay. `tightening` is each limit's share to leave free."""
+        on_face = self._rows.limit < len(self._scaled.loop.faces)
+        margin = tightening[self._rows.limit] + np.where(on_face, self.tube.backoff, 0.0)
+        remaining = list(biases)
+        true_cost = np.nan
+        while remaining:
+            bias = remaining.pop(0)
             # Early stages give back half of what the smoothing takes. The last must end strictly inside.
-            allowed = (0.5 if ladder else -0.1) * bias - margin
-            cost, excess, over = self._settle(bias, allowed)
-            design = scaled.space.design(self._iterate.x[:-1])
-            hopeless = over > 3 * bias if self._relaxed is None else not (self._warm or self._relaxed.all())
-            if hopeless or not np.isfinite(cost):
+            allowed = (0.5 if remaining else -0.1) * bias - margin
+            end = self._stage(bias, allowed)
+            if self._is_hopeless(end, bias):
                 break
-            if self._relaxed is None and len(ladder) <= 1 and bias < 20 * BIASES[-1]:
-                before, exact = exact, rowed.values(design, 0.0)[0]
-                if (
-                    not ladder
-                    and over <= 0.1 * bias
-                    and bias > _LEAST_BIAS
-                    and abs(before - exact) > _MOVING * abs(exact)
-                ):
-                    ladder.append(bias / 10)
-            self._rescale(cost)
-        limits = len(scaled.limit_scales)
-        worst = np.full(limits, -np.inf)
-        np.maximum.at(worst, rowed.limit, excess)
-        kept = self._screen.kept[: len(self._iterate.on_rows)]
-        prices = np.maximum(self._iterate.on_rows, 0) * self._cost_scale / rowed.scale[kept]
-        feasible = bool(np.isfinite(cost) and (excess + margin)[kept].max(initial=0.0) <= 0)
-        return NlpResult(
-            design,
-            cost,
-            feasible,
-            self._iterate.converged,
-            worst,
-            np.bincount(rowed.limit[kept], prices, limits).astype(float),
-            self,
-        )
-
-    def _settle(self, bias: float, allowed: Array) -> tuple[float, Array, float]:
-        """Repeat a stage until no row is missing. The cost, the rows, and the most that a kept row is over."""
-        elastic = True if self._relaxed is None else self._relaxed[self.rowed.limit]
-        failures = 0
-        for _ in range(_REPEATS):
-            cost, excess = self._stage(bias, allowed)
-            design = self._scaled.space.design(self._iterate.x[:-1])
-            over = float((excess - allowed)[self._screen.kept].max(initial=0.0))
-            slack = over if self._relaxed is None else max(self._iterate.x[-1], 0.0)
-            missing = self._screen.widen(design, excess - allowed - slack * elastic, 0.05 * bias)
-            failures += not self._iterate.converged
-            if failures > (_RETRIES if self._relaxed is None else 0):
-                break
-            if missing or not self._iterate.converged:
+            if self._least_violation:
                 continue
-            if self._relaxed is not None or not over > 0.05 * bias or not self._raise_penalty(over, bias):
-                break
-        return cost, excess, over
+            is_fine = bias < 20 * BIASES[-1]
+            if is_fine and len(remaining) <= 1:
+                earlier_cost = true_cost
+                true_cost, _ = self._rows.values(self._design, 0.0)
+                still_moving = abs(earlier_cost - true_cost) > _MOVING * abs(true_cost)
+                if not remaining and still_moving and end.violation <= 0.1 * bias and bias > _LEAST_BIAS:
+                    remaining.append(bias / 10)
+            self._rescale(end.cost)
+        return self._result(end, margin)
 
-    def _stage(self, bias: float, allowed: Array) -> tuple[float, Array]:
+    def latest_iterates(self, count: int) -> tuple[list[Array], list[tuple[float, float]]]:
+        """The last designs that IPOPT visited, and the cost and the worst excess of each without smoothing."""
+        designs = [self._scaled.space.design(x) for x in self._visited[-count:]]
+        values = [self._rows.values(design, 0.0) for design in designs]
+        return designs, [(cost, excess.max(initial=-1.0)) for cost, excess in values]
+
+    @property
+    def _design(self) -> Array:
+        return self._scaled.space.design(self._iterate.x[:-1])
+
+    def _stage(self, bias: float, allowed: Array) -> _StageEnd:
+        """Run IPOPT at one smoothing, and again while a row was missing or the penalty was too low."""
+        failures = 0
+        for _ in range(_RUNS_PER_STAGE):
+            end = self._run_once(bias, allowed)
+            slack = max(self._iterate.x[-1], 0.0) if self._least_violation else end.violation
+            beyond_slack = end.excess - allowed - np.where(self._elastic, slack, 0.0)
+            row_was_missing = self._screen.widen(self._design, beyond_slack, _TOLERANCE * bias)
+            if not self._iterate.converged:
+                failures += 1
+                if self._least_violation or failures > _RETRIES:
+                    break
+                continue
+            if row_was_missing:
+                continue
+            if not self._needs_higher_penalty(end.violation, bias):
+                break
+            self._penalty_level += 1
+            self._warm = False
+        return end
+
+    def _run_once(self, bias: float, allowed: Array) -> _StageEnd:
         self._monitor.check()
-        space, kept, old = self._scaled.space, self._screen.kept, self._iterate
-        designing = self._relaxed is None
-        elastic = np.ones(len(kept), dtype=bool) if self._relaxed is None else self._relaxed[self.rowed.limit[kept]]
-        phase = f"smoothing {bias:.0e}" if designing else "least violation"
+        space = self._scaled.space
+        program = self._program(bias, allowed)
+        least_slack = _LEAST_SLACK if self._least_violation else 0.0
+        is_first = bias >= BIASES[0] and len(self._visited) == 1
+        self._iterate = run_ipopt(
+            program,
+            self._start(program, least_slack),
+            lower=np.append(space.lower, least_slack),
+            upper=np.append(space.upper, np.inf),
+            options=_options(bias, warm=self._warm, first=is_first),
+        )
+        self._warm = self._iterate.converged
+        if not self._iterate.converged and program.best is not None:
+            # A run that fails may end far from the best point that it passed.
+            self._iterate = dataclasses.replace(self._iterate, x=program.best)
+            self._duals = DualWeights()
+        self._monitor.check()
+        cost, excess = program.cost_and_excess(self._iterate.x)
+        return _StageEnd(cost, excess, violation=float((excess - allowed)[program.kept].max(initial=0.0)))
+
+    def _program(self, bias: float, allowed: Array) -> StageProgram:
+        if self._least_violation:
+            phase = "least violation"
+            cost_weight = _TIE_BREAK
+            penalty = _COST_SIZE
+        else:
+            phase = f"smoothing {bias:.0e}"
+            cost_weight = 1.0
+            penalty = _PENALTIES[self._penalty_level]
 
         def observe(x: Array, cost: float, violation: float) -> bool:
-            if not np.array_equal(x, self.visited[-1]):
-                self.visited.append(x)
+            if not np.array_equal(x, self._visited[-1]):
+                self._visited.append(x)
                 self._monitor.iterated(phase, cost, violation)
             return self._monitor.expired
 
-        weight, penalty = (1.0, _PENALTIES[self._penalty]) if designing else (_TIE_BREAK, _COST_SIZE)
-        program = Program(
-            self.rowed, self._duals, kept, allowed[kept], elastic, bias, weight / self._cost_scale, penalty, observe
+        kept = self._screen.kept
+        return StageProgram(
+            rows=self._rows,
+            duals=self._duals,
+            kept=kept,
+            allowed=allowed[kept],
+            elastic=self._elastic[kept],
+            bias=bias,
+            cost_weight=cost_weight / self._cost_scale,
+            penalty=penalty,
+            observe=observe,
         )
-        point, floor = old.x.copy(), 0.0 if designing else -0.05
-        needed = (program.everything(point)[1] - allowed)[kept][elastic].max(initial=floor)
-        if not self._warm:
-            point[-1] = np.nan_to_num(needed, posinf=1.0) + 0.1 * bias
-        start = Iterate(point, old.on_bounds, np.append(old.on_rows, np.zeros(len(kept) - len(old.on_rows))))
-        options = _options(bias, warm=self._warm, first=bias >= BIASES[0] and len(self.visited) == 1)
-        self._iterate = run_ipopt(
-            program, start, np.append(space.lower, floor), np.append(space.upper, np.inf), options
-        )
-        self._warm = self._iterate.converged
-        if not self._warm and program.best is not None:
-            # A run that fails may end far from the best point that it passed.
-            self._iterate, self._duals = dataclasses.replace(self._iterate, x=program.best), DualWeights()
-        self._monitor.check()
-        return program.everything(self._iterate.x)
 
-    def _raise_penalty(self, over: float, bias: float) -> bool:
-        """Whether to repeat the stage at a higher penalty. An excess that less smoothing may remove can wait."""
-        if self._penalty == len(_PENALTIES) - 1 or (over < 0.5 * bias and bias > BIASES[-1]):
+    def _start(self, program: StageProgram, least_slack: float) -> Iterate:
+        """The last iterate, with no multiplier on the new rows. A cold start gets enough slack to be feasible."""
+        point = self._iterate.x.copy()
+        if not self._warm:
+            _, excess = program.cost_and_excess(point)
+            needed = (excess[program.kept] - program.allowed)[program.elastic].max(initial=least_slack)
+            point[-1] = np.nan_to_num(needed, posinf=1.0) + 0.1 * program.bias
+        new_rows = len(program.kept) - len(self._iterate.row_multipliers)
+        row_multipliers = np.append(self._iterate.row_multipliers, np.zeros(new_rows))
+        return Iterate(x=point, bound_multipliers=self._iterate.bound_multipliers, row_multipliers=row_multipliers)
+
+    def _needs_higher_penalty(self, violation: float, bias: float) -> bool:
+        if self._least_violation or self._penalty_level == len(_PENALTIES) - 1:
             return False
-        self._penalty += 1
-        self._warm = False
-        return True
+        if violation < 0.5 * bias and bias > BIASES[-1]:
+            return False  # Less smoothing may remove it.
+        return violation > _TOLERANCE * bias
+
+    def _is_hopeless(self, end: _StageEnd, bias: float) -> bool:
+        """Whether less smoothing could not help, because rows that must hold are far from met."""
+        if not np.isfinite(end.cost):
+            return True
+        if self._least_violation:
+            return not self._warm and not self._elastic_limits.all()
+        return end.violation > 3 * bias
 
     def _rescale(self, cost: float) -> None:
-        """Follow the cost down where it turns out far below its typical size."""
+        """Follow the cost where it turns out far from its typical size. The multipliers change units with it."""
         typical = self._scaled.typical_cost
         scale = float(np.clip(abs(cost), 1e-4 * typical, 1e2 * typical)) / _COST_SIZE
-        if self._relaxed is None and not 0.5 < scale / self._cost_scale < 4:
-            old, ratio = self._iterate, self._cost_scale / scale
-            self._iterate = Iterate(old.x, old.on_bounds * ratio, old.on_rows * ratio, old.converged)
-            self._cost_scale = scale
+        if 0.5 < scale / self._cost_scale < 4:
+            return
+        ratio = self._cost_scale / scale
+        self._iterate = dataclasses.replace(
+            self._iterate,
+            bound_multipliers=self._iterate.bound_multipliers * ratio,
+            row_multipliers=self._iterate.row_multipliers * ratio,
+        )
+        self._cost_scale = scale
+
+    def _result(self, end: _StageEnd, margin: Array) -> NlpResult:
+        rows = self._rows
+        limits = len(self._scaled.limit_scales)
+        seen = self._screen.kept[: len(self._iterate.row_multipliers)]  # The screen may have grown since the last run.
+        row_prices = np.maximum(self._iterate.row_multipliers, 0) * self._cost_scale / rows.scale[seen]
+        rows_are_met = (end.excess + margin)[seen].max(initial=0.0) <= 0
+        return NlpResult(
+            design=self._design,
+            cost=end.cost,
+            feasible=bool(np.isfinite(end.cost) and rows_are_met),
+            converged=self._iterate.converged,
+            excess=worst_per_limit(end.excess, rows.limit, limits),
+            multipliers=np.bincount(rows.limit[seen], row_prices, limits).astype(float),
+            state=self,
+        )
 
 
 def _options(bias: float, *, warm: bool, first: bool) -> dict[str, Any]:
-    """The barrier ends in step with the smoothing: solving either more exactly than the other is wasted."""
+    """IPOPT's options for one run. The barrier ends in step with the smoothing: more of either is wasted."""
     mu = 0.1 * bias
-    options = {
+    options: dict[str, Any] = {
         "mu_target": mu,
-        "mu_init": 1.0 if first else mu if warm else 10 * mu,
         "tol": 30 * bias,
         "compl_inf_tol": 5 * mu,
-        "constr_viol_tol": 0.05 * bias,
+        "constr_viol_tol": _TOLERANCE * bias,
         "dual_inf_tol": 1e20,
         "acceptable_iter": 0,
         "bound_relax_factor": 0.0,
         "nlp_scaling_method": "none",
-        "max_iter": _ITERATIONS,
+        "max_iter": _ITERATIONS_PER_RUN,
     }
+    if first:
+        options["mu_init"] = 1.0
+    else:
+        options["mu_init"] = mu if warm else 10 * mu
+    # IPOPT pushes its start away from the bounds. A start that is near the optimum must stay where it is.
     if warm:
-        pushes = {
-            "bound_push": 1e-9,
-            "bound_frac": 1e-9,
-            "slack_bound_push": mu,
-            "slack_bound_frac": mu,
-            "mult_bound_push": mu,
+        options |= {
+            "warm_start_init_point": "yes",
+            "warm_start_bound_push": 1e-9,
+            "warm_start_bound_frac": 1e-9,
+            "warm_start_slack_bound_push": mu,
+            "warm_start_slack_bound_frac": mu,
+            "warm_start_mult_bound_push": mu,
         }
-        return (
-            options | {"warm_start_init_point": "yes"} | {f"warm_start_{name}": push for name, push in pushes.items()}
-        )
-    return (
-        options if first else options | dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push"), min(bias, 1e-2))
-    )
+    elif not first:
+        push = min(bias, 1e-2)
+        options |= {"bound_push": push, "bound_frac": push, "slack_bound_push": push}
+    return options

@@ -22,7 +22,7 @@ class DesignTerms:
         self._values = Compiled([self._design], [self._terms])
         jacobian = ca.jacobian(self._terms, self._design)
         self._jacobian = Compiled([self._design], [ca.densify(jacobian.T)])
-        self._curved = bool(ca.symvar(jacobian))
+        self._is_affine = not ca.symvar(jacobian)
 
     def values(self, design: Array) -> Array:
         return self._values(design)[0]
@@ -31,11 +31,13 @@ class DesignTerms:
         return self._jacobian(design)[0].reshape(self._terms.shape[0], len(design))
 
     def hessian(self, design: Array, weights: Array) -> Array | float:
-        return self._hessian(design, weights)[0].reshape(len(design), -1) if self._curved else 0.0
+        """The Hessian of weights · terms."""
+        if self._is_affine:
+            return 0.0
+        return self._hessian(design, weights)[0].reshape(len(design), -1)
 
     @cached_property
     def _hessian(self) -> Compiled:
         weights = ca.SX.sym("weights", self._terms.shape[0])
-        return Compiled(
-            [self._design, weights], [ca.densify(ca.hessian(ca.dot(weights, self._terms), self._design)[0])]
-        )
+        hessian, _ = ca.hessian(ca.dot(weights, self._terms), self._design)
+        return Compiled([self._design, weights], [ca.densify(hessian)])

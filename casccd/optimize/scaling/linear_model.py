@@ -1,4 +1,4 @@
-"""A rough linear picture of any loop, around the middle of its sets. Scales and starts are drawn from it."""
+"""A linear model of any loop, around the middle of its sets. The scales and the LQR starts come from it."""
 
 from dataclasses import dataclass
 
@@ -11,39 +11,64 @@ from casccd.loop.evaluator import Evaluator
 from casccd.loop.instance import Instance
 from casccd.loop.sampling import sample
 from casccd.modeling.plants import LinearPlant, NonlinearPlant
+from casccd.sets import ConvexSet
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LinearModel:
-    """x⁺ ≈ A x + B u + E v. `signals` and `update` are derivatives in (z, w, u), at signal values of `level`."""
+    """x⁺ ≈ A x + B u + E v.
+
+    `signal_slopes` and `memory_slopes` are the derivatives of the signals and of the next memory in (z, w, u).
+    `signal_values` are the signals at the point of linearisation.
+    """
 
     A: Array
     B: Array
     E: Array
-    signals: Array
-    update: Array
-    level: Array
+    signal_slopes: Array
+    memory_slopes: Array
+    signal_values: Array
 
 
-class LinearModels:
+class Lineariser:
+    """Gives a loop's `LinearModel` at any design. A piecewise-affine plant is taken in its first mode."""
+
     def __init__(self, loop: Loop) -> None:
-        self._loop = loop
+        self._dt = loop.dt
         plant = loop.plant
         if isinstance(plant, NonlinearPlant):
             motion = plant.f(loop.x, loop.u, loop.v)
-            matrices, self._discrete = [ca.jacobian(motion, part) for part in (loop.x, loop.u, loop.v)], plant.discrete
+            matrices = [ca.jacobian(motion, part) for part in (loop.x, loop.u, loop.v)]
+            self._discrete = plant.discrete
         else:
             mode = plant if isinstance(plant, LinearPlant) else plant.modes[0][1]
-            matrices, self._discrete = [mode.A, mode.B, mode.E], mode.discrete
+            matrices = [mode.A, mode.B, mode.E]
+            self._discrete = mode.discrete
         arguments = ca.vertcat(loop.z, loop.w, loop.u)
-        others = [ca.jacobian(loop.signals, arguments), ca.jacobian(symbolic(loop.update), arguments), loop.signals]
-        self._evaluate = Evaluator(ca.vertcat(loop.constants, arguments), matrices + others, [5])
+        matrices.append(ca.jacobian(loop.signals, arguments))
+        matrices.append(ca.jacobian(symbolic(loop.update), arguments))
+        self._evaluate = Evaluator(ca.vertcat(loop.constants, arguments), [*matrices, loop.signals], [len(matrices)])
 
     def __call__(self, instance: Instance, u: Array) -> LinearModel:
-        x, v, noise = (sum(of.bounds()) / 2 for of in (instance.region, instance.disturbance_set, instance.noise_set))
-        point = np.concatenate([instance.constants, x, instance.memory_start, v, noise, u])
-        A, B, E, *others = (np.nan_to_num(matrix, posinf=0, neginf=0) for matrix in self._evaluate(point))
+        """The model at this instance's design, about the input `u`."""
+        z = np.concatenate([centre_of(instance.region), instance.memory_start])
+        w = np.concatenate([centre_of(instance.disturbance_set), centre_of(instance.noise_set)])
+        values = self._evaluate(np.concatenate([instance.constants, z, w, u]))
+        A, B, E, signal_slopes, memory_slopes, signal_values = map(finite_part, values)
         if not self._discrete:
-            A, held = sample(A, np.hstack([B, E]), self._loop.dt)
+            A, held = sample(A, np.hstack([B, E]), self._dt)
             B, E = np.split(held, [B.shape[1]], axis=1)
-        return LinearModel(A, B, E, *others)
+        return LinearModel(
+            A=A, B=B, E=E, signal_slopes=signal_slopes, memory_slopes=memory_slopes, signal_values=signal_values
+        )
+
+
+def centre_of(of: ConvexSet) -> Array:
+    """The centre of a set's bounding box."""
+    lower, upper = of.bounds()
+    return (lower + upper) / 2
+
+
+def finite_part(values: Array) -> Array:
+    """The values, with zero for each that is infinite or undefined."""
+    return np.nan_to_num(values, posinf=0, neginf=0)

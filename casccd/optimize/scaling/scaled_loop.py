@@ -1,10 +1,11 @@
-"""Everything about a problem that its starts and both methods share."""
+"""A closed loop made ready for an optimiser: its checker, its scales and its scaled variables."""
 
 import copy
+from contextlib import suppress
 
 import numpy as np
 
-from casccd.arrays import Array, distinct_rows
+from casccd.arrays import Array, Indices, distinct_rows
 from casccd.certify.checkers import checker_for
 from casccd.errors import ModelError
 from casccd.loop.binding import binding_limits
@@ -14,7 +15,7 @@ from casccd.modeling.symbols import typical_values
 from casccd.optimize.baseline.plain_tube import PlainTube, has_plain_tube
 from casccd.optimize.scaling.design_terms import DesignTerms
 from casccd.optimize.scaling.gains import Gains
-from casccd.optimize.scaling.linear_model import LinearModels
+from casccd.optimize.scaling.linear_model import Lineariser
 from casccd.optimize.scaling.typical_sizes import choose_scales, usual_inputs
 from casccd.optimize.scaling.variables import Space, middle
 from casccd.results.certificate import Certificate
@@ -22,44 +23,33 @@ from casccd.results.margin import Margin
 
 
 class ScaledLoop:
-    """A problem with its checker, its scales and its space of variables.
+    """What the starts, IPOPT and the baseline all need of a loop.
 
-    `limit_scales` and `twins` follow the numbering of `DesignTerms`. The two sides of one limit share a twin number.
+    `space` holds the scaled variables. `measure` gives a design's cost and support values, quickly and with no proof.
+    `limit_scales` and `twins` have an entry for each limit, numbered as in `DesignTerms`: its typical size, and a
+    number that the two sides of one limit share.
     """
 
     def __init__(self, loop: Loop) -> None:
-        self.loop, self.checker = loop, checker_for(loop)
-        loop, variables = self.loop, self.loop.design
-        lower, upper = variables.lower, variables.upper
-        usual = self._instances([middle(lower, upper), *(typical_values(variables, seed) for seed in range(4))], 1)
-        if not usual:
-            raise ModelError(f"The model is undefined in the middle of the variables' bounds. {self._trouble}")
-        self.sketcher = LinearModels(loop)
-        self.usual_input, width = usual_inputs(loop, usual[0])
-        self.scales = choose_scales(loop, usual[0], self.sketcher(usual[0], self.usual_input), width, loop.horizon)
-
-        self.gains = Gains(loop, self.scales, usual[0])
-        if loop.region._is_symbolic or not isinstance(loop.faces.bounds, np.ndarray):
-            corners = np.random.default_rng(0).integers(2, size=(8, len(lower)))
-            usual += self._instances([lower, upper, *np.where(corners, lower, upper)])
-        implied = self.gains.implied_bounds(usual)
-        implied[(lower >= implied) | (upper <= -implied)] = np.inf
-        self.space = Space(np.maximum(lower, -implied), np.minimum(upper, implied), self.gains.natural_sizes)
-
+        self.loop = loop
+        self.checker = checker_for(loop)
+        typical = self._typical_instance()
+        self.linearise = Lineariser(loop)
+        self.usual_input, input_half_widths = usual_inputs(loop, typical)
+        self.scales = choose_scales(loop, typical, self.linearise(typical, self.usual_input), input_half_widths)
+        self.gains = Gains(loop, self.scales, typical)
+        self.space = self._narrowed_space(typical)
         self.measure = PlainTube(loop, self.scales) if has_plain_tube(loop) else self.checker.measure
         self.terms = DesignTerms(loop)
-        design = self.space.design(np.zeros(self.space.size))
-        swing = np.abs(self.terms.jacobian(design)[:, self.space.free]) @ self.space.derivatives(design)[0]
-        swing = np.nan_to_num(swing, posinf=0)
-        self.typical_cost = self.scales.cost * loop.horizon * bool(loop.cost.rows.shape[0]) + swing[0] or 1.0
-        others, bounds = swing[1 + len(loop.faces) : -1], np.abs(usual[0].constraint_bounds)
-        others = np.where(bounds > 0, np.where(others > 0, np.minimum(others, bounds), bounds), others)
-        self.limit_scales = np.concatenate([self.scales.faces, np.where(others > 0, others, 1.0), [1.0]])
-        twins = 2 * distinct_rows(loop.faces.H)[1] + loop.faces.returning
-        self.twins = np.append(twins, 2 * len(twins) + np.arange(len(others) + 1))
+
+        swings = self._swings()
+        self.typical_cost = self._typical_cost(design_cost_swing=swings[0])
+        constraint_scales = _constraint_scales(swings[1 + len(loop.faces) : -1], typical.constraint_bounds)
+        self.limit_scales = np.concatenate([self.scales.faces, constraint_scales, [1.0]])
+        self.twins = _twins(loop)
 
     def without_implied_bounds(self) -> "ScaledLoop":
-        """The gains' tightened bounds rest on the input limits, so they go when limits may be broken."""
+        """A copy with the user's bounds on the gains. The narrower ones hold only while the input limits do."""
         wide = copy.copy(self)
         wide.space = Space(self.loop.design.lower, self.loop.design.upper, self.gains.natural_sizes)
         return wide
@@ -69,30 +59,80 @@ class ScaledLoop:
         limits = np.count_nonzero(~self.loop.faces.returning)
         return [*certificate.margins[:limits], *certificate.return_margins, *certificate.margins[limits:]]
 
-    def _instances(self, designs: list[Array], most: int | None = None) -> list[Instance]:
-        """Those of the designs at which the model is defined."""
-        instances: list[Instance] = []
-        for design in designs:
-            try:
-                instance = self.checker.instance(design)
-                usual_inputs(self.loop, instance)
-                instances.append(instance)
-            except ModelError as error:
-                self._trouble = str(error).removeprefix("At this design the model is undefined. ")
-            if len(instances) == most:
-                break
-        return instances
-
     def merit(self, design: Array) -> tuple[float, float]:
         """The cost of a design's tube and its largest excess over a limit, as a share of that limit. No proof."""
+        loop = self.loop
         try:
-            cost, values = self.measure(design, self.loop.horizon, ())
+            cost, supports = self.measure(design, loop.horizon, ())
         except Undecidable:
             return np.inf, np.inf
-        faces = self.loop.faces
-        binding = binding_limits(self.loop, self.loop.horizon)
-        binding[-1] |= faces.returning
+        binding = binding_limits(loop, loop.horizon)
+        binding[-1] |= loop.faces.returning
         terms = self.terms.values(design)
-        peaks = np.append(np.where(binding, values, -np.inf).max(axis=0), np.zeros(len(terms) - len(faces) - 1))
+        peaks = np.zeros(len(self.limit_scales))
+        peaks[: len(loop.faces)] = np.where(binding, supports, -np.inf).max(axis=0)
         excess = ((peaks + terms[1:]) / self.limit_scales).max()
-        return (cost - terms[0], float(excess)) if np.isfinite(cost + excess) else (np.inf, np.inf)
+        if not np.isfinite(cost + excess):
+            return np.inf, np.inf
+        return cost - terms[0], float(excess)
+
+    def _instance(self, design: Array) -> Instance:
+        """The loop's numbers at a design. Raises `ModelError` if the model or its input range is undefined there."""
+        instance = self.checker.instance(design)
+        usual_inputs(self.loop, instance)
+        return instance
+
+    def _typical_instance(self) -> Instance:
+        """The loop in the middle of the variables' bounds or, if it is undefined there, at some other design."""
+        variables = self.loop.design
+        others = [typical_values(variables, seed) for seed in range(4)]
+        for design in [middle(variables.lower, variables.upper), *others]:
+            try:
+                return self._instance(design)
+            except ModelError as error:
+                trouble = str(error).removeprefix("At this design the model is undefined. ")
+        raise ModelError(f"The model is undefined in the middle of the variables' bounds. {trouble}")
+
+    def _narrowed_space(self, typical: Instance) -> Space:
+        """The variables, with each gain bounded by what the input limits allow on R(0)."""
+        loop = self.loop
+        lower, upper = loop.design.lower, loop.design.upper
+        instances = [typical]
+        if loop.region._is_symbolic or not isinstance(loop.faces.bounds, np.ndarray):
+            # R(0) or a limit depends on the design, so the bounds must hold at corners of its box too.
+            at_lower = np.random.default_rng(0).integers(2, size=(8, len(lower)))
+            for corner in [lower, upper, *np.where(at_lower, lower, upper)]:
+                with suppress(ModelError):
+                    instances.append(self._instance(corner))
+        implied = self.gains.implied_bounds(instances)
+        leaves_no_room = (lower >= implied) | (upper <= -implied)
+        implied[leaves_no_room] = np.inf
+        return Space(np.maximum(lower, -implied), np.minimum(upper, implied), self.gains.natural_sizes)
+
+    def _swings(self) -> Array:
+        """How far each of the `DesignTerms` can move, at first order, when every scaled variable moves by 1."""
+        space = self.space
+        design = space.design(np.zeros(space.size))
+        sizes, _ = space.derivatives(design)
+        return np.nan_to_num(np.abs(self.terms.jacobian(design)[:, space.free]) @ sizes, posinf=0)
+
+    def _typical_cost(self, *, design_cost_swing: float) -> float:
+        has_tube_cost = self.loop.cost.rows.shape[0] > 0
+        tube_cost = self.scales.cost * self.loop.horizon if has_tube_cost else 0.0
+        return (tube_cost + design_cost_swing) or 1.0
+
+
+def _constraint_scales(swings: Array, bounds: Array) -> Array:
+    """The smaller of each constraint's swing and its bound, leaving out either if it is zero. If both are, 1."""
+    sizes = np.abs(bounds)
+    scales = np.where(sizes > 0, sizes, swings)
+    scales = np.where(swings > 0, np.minimum(swings, scales), scales)
+    return np.where(scales > 0, scales, 1.0)
+
+
+def _twins(loop: Loop) -> Indices:
+    """A number for each limit, shared only by faces that are opposite sides of one limit, or of R(0)."""
+    _, direction, _ = distinct_rows(loop.faces.H)
+    of_faces = 2 * direction + loop.faces.returning
+    of_others = 2 * len(of_faces) + np.arange(len(loop.constraints) + 1)
+    return np.append(of_faces, of_others)

@@ -16,69 +16,110 @@ _PROBE_STEPS = 8
 
 def input_range(loop: Loop, instance: Instance) -> tuple[Array, Array]:
     """The bounding box of the inputs that the limits allow. It may be infinite."""
-    faces, first, size = loop.faces, loop.x.shape[0], loop.u.shape[0]
-    H = faces.H[:, first : first + size]
+    states = loop.x.shape[0]
+    inputs = loop.u.shape[0]
+    H = loop.faces.H[:, states : states + inputs]
     rows = H.any(axis=1) & np.isfinite(instance.bounds)
     if not rows.any():
-        return np.full(size, -np.inf), np.full(size, np.inf)
+        return np.full(inputs, -np.inf), np.full(inputs, np.inf)
     H, bounds = H[rows], instance.bounds[rows]
     if (np.count_nonzero(H, axis=1) > 1).any():
         return Polytope(H, bounds).bounds()
     ends = np.divide(bounds[:, None], H, where=H != 0, out=np.zeros_like(H))
-    return np.where(H < 0, ends, -np.inf).max(axis=0), np.where(H > 0, ends, np.inf).min(axis=0)
+    lower = np.where(H < 0, ends, -np.inf).max(axis=0)
+    upper = np.where(H > 0, ends, np.inf).min(axis=0)
+    return lower, upper
 
 
 def usual_inputs(loop: Loop, instance: Instance) -> tuple[Array, Array]:
     """The middle of each input's range and its half-width, which is zero where it is unknown."""
     lower, upper = input_range(loop, instance)
     clip = loop.law.clip or (lower, upper)
-    rest, low, high = Evaluator(loop.constants, [loop.law.rest, *clip], range(3))(instance.constants)
-    lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-    lower, upper = np.where(np.isfinite(lower), lower, np.nan), np.where(np.isfinite(upper), upper, np.nan)
-    both = np.isfinite(upper - lower)
-    one_side = np.nan_to_num(np.fmax(np.abs(upper - rest), np.abs(lower - rest)))
-    return np.where(both, (upper + lower) / 2, rest), np.where(both, np.abs(upper - lower) / 2, one_side)
+    rest, clip_lower, clip_upper = Evaluator(loop.constants, [loop.law.rest, *clip], range(3))(instance.constants)
+    lower = _nan_if_infinite(np.maximum(lower, clip_lower))
+    upper = _nan_if_infinite(np.minimum(upper, clip_upper))
+    two_sided = np.isfinite(upper - lower)
+    to_only_side = np.nan_to_num(np.fmax(np.abs(upper - rest), np.abs(lower - rest)))
+    middle = np.where(two_sided, (upper + lower) / 2, rest)
+    half_widths = np.where(two_sided, np.abs(upper - lower) / 2, to_only_side)
+    return middle, half_widths
 
 
-def choose_scales(loop: Loop, instance: Instance, sketch: LinearModel, u: Array, horizon: int) -> Scales:
-    """States in units of R(0), inputs of their limits, and each face of its distance from the middle.
-
-    Where R(0) is flat or an input has no limit, the size comes from how far the others move it. `u` holds the
-    inputs' half-widths.
-    """
-    size, faces = loop.x.shape[0], loop.faces
-    x, v, noise = (_half_widths(of) for of in (instance.region, instance.disturbance_set, instance.noise_set))
-    powers = [np.eye(size)]
-    for _ in range(min(horizon, _PROBE_STEPS)):
-        powers.append(sketch.A @ powers[-1])
-    free, pushed, driven = (
-        np.abs(powers[1:]).max(axis=0),
-        *(np.abs(powers[:-1] @ M).sum(axis=0) for M in (sketch.E, sketch.B)),
+def choose_scales(loop: Loop, instance: Instance, model: LinearModel, input_half_widths: Array) -> Scales:
+    """States in units of R(0), inputs in units of their limits, and each face of its distance from the middle."""
+    x, u = _state_and_input_sizes(instance, model, input_half_widths, steps=min(loop.horizon, _PROBE_STEPS))
+    w = np.append(_half_widths(instance.disturbance_set), _half_widths(instance.noise_set))
+    z = np.append(x, _memory_sizes(model, x, w, u))
+    signals = _positive(np.abs(model.signal_slopes) @ np.concatenate([z, w, u]))
+    cost_rows = _positive(np.abs(instance.cost_rows) @ signals)
+    return Scales(
+        z=z,
+        w=_positive(w),
+        signals=signals,
+        faces=_face_sizes(loop, instance, model, signals),
+        cost_rows=cost_rows,
+        cost=_step_cost(loop, instance, cost_rows),
     )
-    x = np.where(x > 0, x, free @ x + pushed @ v + driven @ u)
-    effect = (driven[x > 0] / x[x > 0, None]).max(axis=0, initial=0.0)
-    u = np.where(u > 0, u, 1 / _positive(effect))
-    x, w = _positive(np.where(x > 0, x, driven @ u)), np.append(v, noise)
 
-    memory = np.zeros(loop.memory.shape[0])
-    for _ in memory:
-        memory = np.where(memory > 0, memory, np.abs(sketch.update) @ np.concatenate([x, memory, w, u]))
-    z = np.append(x, _positive(memory))
-    signals = _positive(np.abs(sketch.signals) @ np.concatenate([z, w, u]))
 
-    # The two sides of one limit share a scale, so that mirror images stay equal.
-    _, pair, factor = distinct_rows(faces.H)
-    pair = 2 * pair + faces.returning
-    room = np.nan_to_num(np.abs((instance.bounds - faces.H @ sketch.level) / factor), posinf=0)
-    room = (np.bincount(pair, room) / np.maximum(np.bincount(pair), 1))[pair] * np.abs(factor)
-    spread = np.abs(faces.H) @ signals
-    limits = _positive(np.where(room > 1e-6 * spread, room, spread))
+def _state_and_input_sizes(instance: Instance, model: LinearModel, u: Array, *, steps: int) -> tuple[Array, Array]:
+    """The half-widths of R(0), and those of the inputs, `u`, with the zeros filled in.
 
+    Where R(0) is flat, a state's size is how far the rest moves it within `steps`. An input that has no limit gets
+    the size that moves some state by that state's size.
+    """
+    x = _half_widths(instance.region)
+    v = _half_widths(instance.disturbance_set)
+    powers = [np.eye(len(x))]
+    for _ in range(steps):
+        powers.append(model.A @ powers[-1])
+    from_state = np.abs(powers[1:]).max(axis=0)
+    from_disturbance = np.abs(powers[:-1] @ model.E).sum(axis=0)
+    from_input = np.abs(powers[:-1] @ model.B).sum(axis=0)
+
+    x = np.where(x > 0, x, from_state @ x + from_disturbance @ v + from_input @ u)
+    sized = x > 0
+    input_effect = (from_input[sized] / x[sized, None]).max(axis=0, initial=0.0)
+    u = np.where(u > 0, u, 1 / _positive(input_effect))
+    x = np.where(sized, x, from_input @ u)
+    return _positive(x), u
+
+
+def _memory_sizes(model: LinearModel, x: Array, w: Array, u: Array) -> Array:
+    """The size of what first reaches each memory. A delay line passes it along one entry at a time."""
+    memory = np.zeros(len(model.memory_slopes))
+    for _ in range(len(memory)):
+        reached = np.abs(model.memory_slopes) @ np.concatenate([x, memory, w, u])
+        memory = np.where(memory > 0, memory, reached)
+    return _positive(memory)
+
+
+def _face_sizes(loop: Loop, instance: Instance, model: LinearModel, signals: Array) -> Array:
+    """Each face's distance from the middle or, where that is next to nothing, the size of its signal.
+
+    The two sides of one limit share their mean distance, so that mirror images stay equal.
+    """
+    faces = loop.faces
+    _, direction, factor = distinct_rows(faces.H)
+    pair = 2 * direction + faces.returning
+    distance = np.nan_to_num(np.abs((instance.bounds - faces.H @ model.signal_values) / factor), posinf=0)
+    mean_distance = np.bincount(pair, distance) / np.maximum(np.bincount(pair), 1)
+    room = mean_distance[pair] * np.abs(factor)
+    signal_size = np.abs(faces.H) @ signals
+    return _positive(np.where(room > 1e-6 * signal_size, room, signal_size))
+
+
+def _step_cost(loop: Loop, instance: Instance, cost_rows: Array) -> float:
+    """About one step's term of the tube's cost. If the tube costs nothing, the size of the design cost."""
     cost = loop.cost
-    rows = _positive(np.abs(instance.cost_rows) @ signals)
-    tracked, effort = np.linalg.norm(rows[: cost.tracked]), np.linalg.norm(rows[cost.tracked :])
-    step = (cost.running + cost.terminal / horizon) * tracked + cost.control * effort
-    return Scales(z, _positive(w), signals, limits, rows, float(step) or abs(float(instance.design_cost[0])) or 1.0)
+    tracked = np.linalg.norm(cost_rows[: cost.tracked])
+    effort = np.linalg.norm(cost_rows[cost.tracked :])
+    step = (cost.running + cost.terminal / loop.horizon) * tracked + cost.control * effort
+    return float(step) or abs(float(instance.design_cost[0])) or 1.0
+
+
+def _nan_if_infinite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _half_widths(of: ConvexSet) -> Array:
@@ -87,4 +128,5 @@ def _half_widths(of: ConvexSet) -> Array:
 
 
 def _positive(sizes: Array) -> Array:
+    """The sizes, with 1 for each that could not serve as a unit."""
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)

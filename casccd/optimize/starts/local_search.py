@@ -1,4 +1,4 @@
-"""One start, from set-up to certificate. This is the unit of work that goes to an executor."""
+"""One local search, from scaling to certificate. This is the unit of work that goes to an executor."""
 
 import threading
 from collections.abc import Iterator
@@ -17,34 +17,39 @@ from casccd.optimize.monitor import Monitor, Stopped
 from casccd.optimize.prices import prices_of
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.optimize.starts.initial_designs import first_start, random_start
-from casccd.optimize.strategies import strategy_for
+from casccd.optimize.strategies import Strategy, strategy_for
 from casccd.problem import Problem, loop_of
 from casccd.results.solution import Price
 
-# Fresh starts that the first start gets when it finds nothing, before the problem is called infeasible.
-RETRIES = 3
+# Fresh starts after a search that finds nothing, before the problem is called infeasible.
+_FRESH_STARTS = 3
 # A fresh start that ends with the same worst excess, to this share, shows that more of them would not help.
 _SAME_EXCESS = 1e-2
 # IPOPT's linear solver is not safe to run in two threads at once.
 _ONE_AT_A_TIME = threading.RLock()
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """Start number `index` of a seeded series. The first uses `start` if there is one, and retries if it fails."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchJob:
+    """What a local search needs. It holds a `Problem` because that, unlike a `Loop`, can go to another process.
+
+    `index` is its place in a seeded series. Number 0 begins at `start`, or at a start of its own choosing, and the
+    others at random. A job that is the `last_resort` does not just fail: it tries fresh starts, then diagnoses.
+    """
 
     problem: Problem
     method: str
     seed: int
-    index: int
+    index: int = 0
     start: Array | None = None
     deadline: float | None = None
-    retries: int = 0
-    explain: bool = False
+    last_resort: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchResult:
+    """The best candidate of one local search. `stopped` says that the clock or Ctrl-C cut it short."""
+
     candidate: Candidate
     prices: tuple[Price, ...]
     diagnosis: str
@@ -52,56 +57,75 @@ class Outcome:
     stopped: bool
 
 
-def attempt(task: Task, monitor: Monitor | None = None) -> Outcome:
-    monitor = monitor or Monitor(task.deadline)
-    with _ONE_AT_A_TIME, _one_thread(task.method), monitor.catching_interrupts(), np.errstate(all="ignore"):
-        search, before = Search(ScaledLoop(loop_of(task.problem)), monitor), monitor.iterations
-        scaled, generator = search.scaled, np.random.default_rng([task.seed, task.index])
-        if task.index > 0:
-            start = random_start(scaled, generator)
-        else:
-            start = first_start(scaled) if task.start is None else task.start
-        diagnosis, stopped = "", False
+def local_search(job: SearchJob, monitor: Monitor | None = None) -> SearchResult:
+    """Run one job. On an executor there is no `monitor` to share, so it makes its own."""
+    monitor = monitor or Monitor(job.deadline)
+    with _ONE_AT_A_TIME, _one_thread(job.method), monitor.catching_interrupts(), np.errstate(all="ignore"):
+        iterations_before = monitor.iterations
+        scaled = ScaledLoop(loop_of(job.problem))
+        search = Search(scaled, monitor)
+        generator = np.random.default_rng([job.seed, job.index])
+        start = _start_of(job, scaled, generator)
+        diagnosis = ""
+        stopped = False
         try:
-            if task.start is not None or not scaled.space.size:
-                search.offer(start)
-            if scaled.space.size:
-                _search(task, search, start, generator)
-            if task.explain and not _found(search):
+            _optimise(job, search, start, generator)
+            if job.last_resort and not search.found:
                 diagnosis = diagnose(search)
         except Stopped:
             stopped = True
         best = search.best or search.offer(start)
-        return Outcome(best, prices_of(scaled, best), diagnosis, monitor.iterations - before, stopped)
+        return SearchResult(
+            candidate=best,
+            prices=prices_of(scaled, best),
+            diagnosis=diagnosis,
+            iterations=monitor.iterations - iterations_before,
+            stopped=stopped,
+        )
 
 
-def _search(task: Task, search: Search, start: Array, generator: np.random.Generator) -> None:
-    strategy = strategy_for(loop_of(task.problem).kind, task.method)
+def _start_of(job: SearchJob, scaled: ScaledLoop, generator: np.random.Generator) -> Array:
+    if job.index > 0:
+        return random_start(scaled, generator)
+    return first_start(scaled) if job.start is None else job.start
+
+
+def _optimise(job: SearchJob, search: Search, start: Array, generator: np.random.Generator) -> None:
+    if search.scaled.space.size == 0:
+        search.offer(start)
+        return
+    if job.start is not None:
+        search.offer(start)  # The result is then never worse than the user's own design.
+    strategy = strategy_for(search.loop.kind, job.method)
     strategy(search, start)
-    for retry in range(task.retries):
-        if _found(search):
+    if job.last_resort:
+        _try_fresh_starts(search, strategy, generator)
+
+
+def _try_fresh_starts(search: Search, strategy: Strategy, generator: np.random.Generator) -> None:
+    """While nothing is found, search again: from the least-violation design if it is feasible, else at random."""
+    for number in range(_FRESH_STARTS):
+        if search.found:
             return
         search.monitor.check()
-        feasible = closest_design(search) if retry == 0 else None
-        another = Search(search.scaled, search.monitor)
-        try:
-            strategy(another, random_start(search.scaled, generator) if feasible is None else feasible)
-        finally:
-            before, search.best = (
-                search.best,
-                min(filter(None, (search.best, another.best)), key=lambda c: c.rank, default=None),
-            )
-        if (
-            feasible is None
-            and before
-            and another.best
-            and np.isclose(before.rank[1], another.best.rank[1], rtol=_SAME_EXCESS)
-        ):
+        feasible_design = closest_design(search) if number == 0 else None
+        if feasible_design is not None:
+            _search_afresh(search, strategy, feasible_design)
+            continue
+        before = search.best
+        after = _search_afresh(search, strategy, random_start(search.scaled, generator))
+        if before and after and np.isclose(before.rank[1], after.rank[1], rtol=_SAME_EXCESS):
             return
 
 
-def _found(search: Search) -> bool:
-    return search.best is not None and search.best.met
+def _search_afresh(search: Search, strategy: Strategy, start: Array) -> Candidate | None:
+    """The best candidate of a new search from `start`. `search` gets it too, even if the new one is stopped."""
+    fresh = Search(search.scaled, search.monitor)
+    try:
+        strategy(fresh, start)
+    finally:
+        search.keep_if_better(fresh.best)
+    return fresh.best
 
 
 @contextmanager

@@ -16,7 +16,7 @@ def local_processes(tasks: int) -> Executor:
 
 
 def _end_with(parent: int) -> None:
-    """A worker would otherwise outlive a parent that was killed, and wait for work for ever."""
+    """Exit when the parent does. A worker would otherwise outlive one that was killed, and wait for ever."""
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -11,6 +11,7 @@ Strategy = Callable[[Search, Array], None]
 
 
 def strategy_for(kind: Kind, method: str) -> Strategy:
+    """The strategy for a kind of loop and a method. Those of the rarer kinds are imported on first use."""
     if method == "slsqp" and kind is not Kind.NONLINEAR:
         return search_by_differences
     match kind:

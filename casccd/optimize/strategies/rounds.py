@@ -17,43 +17,59 @@ from casccd.symbolic.linear.tube import linear_tube
 from casccd.symbolic.tube import SmoothTube
 
 Optimiser = Callable[[Array | NlpResult, Array], NlpResult]
-"""From a start and a tightening to where the descent ends."""
+"""From a start and a tightening to where the optimiser ends."""
 Prepare = Callable[[int, Sequence[WorstCase]], Optimiser]
 """From the last step that has limits, and the worst cases, to an optimiser."""
 
 _ROUNDS = 30
 # For a proof by the tail, limits first hold for this many horizons, and at the most for this many steps.
-_FIRST_LOOKAHEAD, _MOST_LOOKAHEAD = 4, 2_000
+_FIRST_LOOKAHEAD = 4
+_MOST_LOOKAHEAD = 2_000
 # An excess below this share of a limit is cheaper to tighten away than to look further for.
 _SMALL_EXCESS = 3e-4
 
 
 def search_linear(search: Search, start: Array) -> None:
-    run_rounds(
-        search, start, with_ipopt(search, lambda steps, cases: linear_tube(search.loop, search.scales, steps, cases))
-    )
+    """The strategy for a linear loop: IPOPT on its smoothed tube."""
+
+    def build(steps: int, cases: Sequence[WorstCase]) -> SmoothTube:
+        return linear_tube(search.loop, search.scales, steps, cases)
+
+    run_rounds(search, start, with_ipopt(search, build))
 
 
 def search_by_differences(search: Search, start: Array) -> None:
+    """The baseline's strategy: the same rounds, with SLSQP on a numeric tube."""
+
     def prepare(steps: int, cases: Sequence[WorstCase]) -> Optimiser:
         baseline = Baseline(search, steps, cases)
-        return lambda start, tightening: baseline.run(
-            start.design if isinstance(start, NlpResult) else start, tightening
-        )
+
+        def optimise(start: Array | NlpResult, tightening: Array) -> NlpResult:
+            design = start.design if isinstance(start, NlpResult) else start
+            return baseline.run(design, tightening)
+
+        return optimise
 
     run_rounds(search, start, prepare)
 
 
 def with_ipopt(search: Search, build: Callable[[int, Sequence[WorstCase]], SmoothTube]) -> Prepare:
-    """IPOPT's stages on the tubes that `build` makes. A start that is a descent's end skips the coarse stages."""
+    """IPOPT's stages on the tubes that `build` makes. The closer a start is to the optimum, the fewer it needs."""
 
     def prepare(steps: int, cases: Sequence[WorstCase]) -> Optimiser:
-        tube, used = build(steps, cases), False
+        tube = build(steps, cases)
+        tube_is_new = True
 
         def optimise(start: Array | NlpResult, tightening: Array) -> NlpResult:
-            nonlocal used
-            biases = BIASES if not isinstance(start, NlpResult) else BIASES[-2:] if used else BIASES[1:]
-            used = True
+            nonlocal tube_is_new
+            biases: Sequence[float]
+            if not isinstance(start, NlpResult):
+                biases = BIASES
+            elif tube_is_new:
+                biases = BIASES[1:]
+            else:
+                biases = BIASES[-2:]
+            tube_is_new = False
             return search.descend(tube, start, biases=biases, tightening=tightening)
 
         return optimise
@@ -62,24 +78,32 @@ def with_ipopt(search: Search, build: Callable[[int, Sequence[WorstCase]], Smoot
 
 
 def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
-    steps, tightening = first_lookahead(search.loop), np.zeros(len(search.scaled.limit_scales))
+    """Optimise and check in turn, until a design is certified or nothing is left to correct."""
+    steps = first_lookahead(search.loop)
+    tightening: Array = np.zeros(len(search.scaled.limit_scales))
     cases = _worst_cases(search, start, []) or []
-    optimise, latest = prepare(steps, cases), None
-    for round_ in range(_ROUNDS):
-        latest = optimise(latest or start, tightening)
-        more = _worst_cases(search, latest.design, cases) if latest.feasible and round_ < _ROUNDS - 3 else None
-        if more is not None:
-            optimise = prepare(steps, cases := more)
-            continue
-        candidate = search.offer(latest)
-        if candidate.met or not latest.feasible:
-            return
-        if (more := _worst_cases(search, latest.design, cases)) is not None:
-            optimise = prepare(steps, cases := more)  # The proof came upon a case that the adversary had missed.
-        elif _fails_later(candidate, steps) and search.loop.horizon < steps < _MOST_LOOKAHEAD:
-            optimise = prepare(steps := min(2 * steps, _MOST_LOOKAHEAD), cases)
+    optimise = prepare(steps, cases)
+    result = None
+    for rounds_left in reversed(range(_ROUNDS)):
+        result = optimise(result or start, tightening)
+        # The last rounds go to the checker even if the adversary has more cases, so that some design is checked.
+        ask_adversary = result.feasible and rounds_left >= 3
+        more_cases = _worst_cases(search, result.design, cases) if ask_adversary else None
+        if more_cases is None:
+            candidate = search.offer(result)
+            if candidate.met or not result.feasible:
+                return
+            # The proof may have come upon a case that the adversary had missed.
+            more_cases = _worst_cases(search, result.design, cases)
+
+        if more_cases is not None:
+            cases = more_cases
+            optimise = prepare(steps, cases)
+        elif search.loop.horizon < steps < _MOST_LOOKAHEAD and _fails_later(candidate, steps):
+            steps = min(2 * steps, _MOST_LOOKAHEAD)
+            optimise = prepare(steps, cases)
         elif 0 < candidate.excess.max() < 1:
-            tightening = tightened(tightening, candidate, latest)
+            tightening = _tightened(tightening, candidate, result)
         else:
             return
 
@@ -89,20 +113,25 @@ def first_lookahead(loop: Loop) -> int:
     return max(_FIRST_LOOKAHEAD * loop.horizon, 20) if rests_on_tail(loop) else loop.horizon
 
 
-def tightened(tightening: Array, candidate: Candidate, descent: NlpResult) -> Array:
+def _tightened(tightening: Array, candidate: Candidate, result: NlpResult) -> Array:
     """For each limit that the checker found broken, a little more than the gap between its tube and the search's."""
-    gap = candidate.excess - np.where(np.isfinite(descent.excess), descent.excess, -tightening)
-    return np.where(candidate.excess > 0, np.maximum(1.1 * gap, tightening + 1.1 * candidate.excess) + 2e-6, tightening)
+    in_search = np.where(np.isfinite(result.excess), result.excess, -tightening)
+    gap = candidate.excess - in_search
+    enough = np.maximum(1.1 * gap, tightening + 1.1 * candidate.excess) + 2e-6
+    return np.where(candidate.excess > 0, enough, tightening)
 
 
 def _fails_later(candidate: Candidate, steps: int) -> bool:
     """Whether the design's trouble lies past the steps that the search held."""
-    broken = [room for room in candidate.certificate.margins if room.margin < 0]
-    late = any(room.step is None or room.step >= steps for room in broken)
-    return candidate.excess.max() <= 0 or (late and candidate.excess.max() > _SMALL_EXCESS)
+    if candidate.excess.max() <= 0:
+        return True  # No limit is broken, so it is the proof of the tail that failed.
+    broken = [margin for margin in candidate.certificate.margins if margin.margin < 0]
+    late = any(margin.step is None or margin.step >= steps for margin in broken)
+    return late and candidate.excess.max() > _SMALL_EXCESS
 
 
 def _worst_cases(search: Search, design: Array, known: Sequence[WorstCase]) -> list[WorstCase] | None:
+    """The known cases with those that the adversary adds at this design, or None if it adds none."""
     try:
         return search.checker.worst_cases(design, known)
     except Undecidable:
