@@ -24,6 +24,7 @@ class Screen:
 
     def __init__(self, rows: ScaledRows, design: Array) -> None:
         self._rows = rows
+        # The most rows that are added at once. Without it, a safe set of hundreds of faces slows every iteration.
         self._most = 50 + 3 * rows.scaled.space.size
         self.kept: Indices = np.zeros(0, dtype=np.intp)
         _, here = rows.values(design, 0.0)

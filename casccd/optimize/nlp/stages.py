@@ -199,8 +199,6 @@ class Stages:
     def _needs_higher_penalty(self, violation: float, bias: float) -> bool:
         if self._least_violation or self._penalty_level == len(_PENALTIES) - 1:
             return False
-        if violation < 0.5 * bias and bias > BIASES[-1]:
-            return False  # Less smoothing may remove it.
         return violation > _TOLERANCE * bias
 
     def _is_hopeless(self, end: _StageEnd, bias: float) -> bool:

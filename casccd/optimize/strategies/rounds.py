@@ -25,8 +25,6 @@ _ROUNDS = 30
 # For a proof by the tail, limits first hold for this many horizons, and at the most for this many steps.
 _FIRST_LOOKAHEAD = 4
 _MOST_LOOKAHEAD = 2_000
-# An excess below this share of a limit is cheaper to tighten away than to look further for.
-_SMALL_EXCESS = 3e-4
 
 
 def search_linear(search: Search, start: Array) -> None:
@@ -83,12 +81,10 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
     tightening: Array = np.zeros(len(search.scaled.limit_scales))
     cases = _worst_cases(search, start, []) or []
     optimise = prepare(steps, cases)
-    result = None
-    for rounds_left in reversed(range(_ROUNDS)):
-        result = optimise(result or start, tightening)
-        # The last rounds go to the checker even if the adversary has more cases, so that some design is checked.
-        ask_adversary = result.feasible and rounds_left >= 3
-        more_cases = _worst_cases(search, result.design, cases) if ask_adversary else None
+    result: Array | NlpResult = start
+    for _ in range(_ROUNDS):
+        result = optimise(result, tightening)
+        more_cases = _worst_cases(search, result.design, cases) if result.feasible else None
         if more_cases is None:
             candidate = search.offer(result)
             if candidate.met or not result.feasible:
@@ -106,6 +102,7 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
             tightening = _tightened(tightening, candidate, result)
         else:
             return
+    search.offer(result)  # The adversary may have taken every round, and left no design checked.
 
 
 def first_lookahead(loop: Loop) -> int:
@@ -126,8 +123,7 @@ def _fails_later(candidate: Candidate, steps: int) -> bool:
     if candidate.excess.max() <= 0:
         return True  # No limit is broken, so it is the proof of the tail that failed.
     broken = [margin for margin in candidate.certificate.margins if margin.margin < 0]
-    late = any(margin.step is None or margin.step >= steps for margin in broken)
-    return late and candidate.excess.max() > _SMALL_EXCESS
+    return any(margin.step is None or margin.step >= steps for margin in broken)
 
 
 def _worst_cases(search: Search, design: Array, known: Sequence[WorstCase]) -> list[WorstCase] | None:
