@@ -2,12 +2,13 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.closing import close_loop
-from casccd.modeling.frozen import freeze, store, thaw
+from casccd.modeling.frozen import freeze, thaw
 from casccd.modeling.specification import Specification, arguments_of
 
 
@@ -40,11 +41,14 @@ class Problem(Specification):
         Whether the limits hold at every instant, with v any signal in its set, and not only at samples.
     """
 
-    _loop: Loop = dataclasses.field(init=False)
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        store(self, _loop=close_loop(self))
+        loop_of(self)  # Closing the loop is the last check.
+
+    @cached_property
+    def _loop(self) -> Loop:
+        """It refers back to the problem. So it is not a field, which tools that walk a dataclass would follow."""
+        return close_loop(self)
 
     def __repr__(self) -> str:
         plant = self.plant

@@ -1,1 +1,1 @@
-"""The checker: numeric tubes, verdicts, counterexamples and simulation. It never imports the search's graphs."""
+"""What a proof rests on: bounds on tubes and tails, and the verdict. It never imports the search's graphs."""

@@ -1,4 +1,4 @@
-"""Follows a tube until it returns to R(0), settles, passes a limit or uses up its steps."""
+"""What a tube's bounds on the faces show: where each is highest, and why that covers all that the problem asks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from casccd.arrays import Array, Indices
-from casccd.loop.binding import binding_limits, settled_faces
+from casccd.loop.binding import limits_and_return, settled_faces
 from casccd.loop.closed_loop import Loop
 from casccd.results.certificate import Proof
 
@@ -15,10 +15,13 @@ from casccd.results.certificate import Proof
 EXTRA_STEPS = 10_000
 # A tail bound within this share of the computed peak leaves nothing to gain from more steps.
 _SETTLED = 1e-7
+# Faces past their limits that a counterexample is looked for on.
+_SUSPECTS = 4
+# In place of a step: all the steps after those that were computed.
 TAIL = -1
 
 
-class Outlook(Protocol):
+class FaceBounds(Protocol):
     """Proved upper bounds on H s, face by face. With between_samples, a limit's bound covers the step's interval."""
 
     def advance(self, count: int) -> Array:
@@ -28,86 +31,154 @@ class Outlook(Protocol):
         """One bound for all the steps that `advance` has not given yet, if there is one."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    """What a tube showed.
+    """If there is a `proof`, no run ever takes a limit's H s above its entry of `peaks`.
 
-    `peaks` holds each limit's largest bound, found at `steps` (or `TAIL`), and each return face's bound at the
-    horizon. `proof` says why those peaks cover all that the problem asks, and is None if they do not. `suspects` are
-    pairs (face, step) past a limit, the most telling first.
+    Attributes
+    ----------
+    peaks, steps
+        Each limit's largest bound and its step, or `TAIL`. For a face of R(0), its bound at the horizon.
+    first, later
+        Each limit's bound at step 0, and its largest after that. For a face of R(0), `later` is the bound that a proof
+        by return relies on. Both are −∞ where nothing is relied on.
+    returns
+        Steps from the horizon on at which the whole tube was seen to lie in R(0).
+    followed
+        The last step that was computed.
+    suspects
+        Pairs (face, step) past a limit, the most telling first.
     """
 
     peaks: Array
     steps: Indices
-    returns_at: int | None
+    first: Array
+    later: Array
+    returns: frozenset[int]
     proof: Proof | None
     followed: int
     suspects: Sequence[tuple[int, int]] = ()
 
+    @property
+    def returns_at(self) -> int | None:
+        return min(self.returns, default=None)
 
-def follow(loop: Loop, bounds: Array, outlook: Outlook, extra: int = EXTRA_STEPS, *, patient: bool = True) -> Findings:
-    """A `patient` follower goes on past its first proof by the tail, for tighter margins or a late return."""
-    faces, horizon = loop.faces, loop.horizon
-    limits = ~faces.returning
-    values = outlook.advance(horizon + 1)
-    if loop.invariance == "none":
-        return summarise(loop, bounds, values, None, "horizon")
+    def keeps_limits(self, loop: Loop, bounds: Array) -> bool:
+        return bool((self.peaks <= bounds)[~loop.faces.returning].all())
+
+
+def follow(loop: Loop, bounds: Array, tube: FaceBounds, extra: int = EXTRA_STEPS, *, patient: bool = True) -> Findings:
+    """Follow a tube until it returns to R(0), settles, passes a limit, or is `extra` steps past the horizon.
+
+    A `patient` follower goes on past its first proof by the tail, for tighter margins or a late return.
+    """
+    values = tube.advance(loop.horizon + 1)
     while True:
-        inside = np.flatnonzero((values[horizon:, faces.returning] <= bounds[faces.returning]).all(axis=1))
-        returns_at = horizon + int(inside[0]) if inside.size else None
-        if returns_at is not None and not loop.remembers:
-            return summarise(loop, bounds, values[: returns_at + 1], returns_at, "return")
-        so_far = summarise(loop, bounds, values, returns_at, None)
-        if not ((so_far.peaks <= bounds)[limits].all() and np.isfinite(values[-1]).all()):
+        so_far = summarise(loop, bounds, values)
+        if so_far.proof is not None or not so_far.keeps_limits(loop, bounds) or not np.isfinite(values[-1]).all():
             return so_far
-        left = horizon + extra - so_far.followed
-        tail = outlook.tail()
+        left = loop.horizon + extra - so_far.followed
+        tail = tube.tail()
         if tail is not None:
-            whole = summarise(loop, bounds, values, returns_at, "tail", tail)
-            slack = tail - values[-2:].max(axis=0)
-            settled = (np.isinf(slack) | (slack <= _SETTLED * (np.abs(values).max(axis=0) + np.abs(bounds)))).all()
-            if (whole.peaks <= bounds)[limits].all() and (settled or left <= 0 or not patient):
+            whole = summarise(loop, bounds, values, tail)
+            done = left <= 0 or not patient or _has_settled(values, tail, bounds)
+            if done and whole.keeps_limits(loop, bounds):
                 return whole
         if left <= 0:
             return so_far
-        values = np.vstack([values, outlook.advance(min(len(values), left))])
+        values = np.vstack([values, tube.advance(min(len(values), left))])
 
 
-def summarise(
-    loop: Loop,
-    bounds: Array,
-    values: Array,
-    returns_at: int | None,
-    proof: Proof | None,
-    tail: Array | None = None,
-) -> Findings:
-    """The findings of a table of bounds at steps 0, 1, …, and of a bound on all later steps."""
-    faces, last = loop.faces, len(values) - 1
-    table = np.where(np.isfinite(values), values, np.inf)
-    if not loop.between_samples:
-        table[0] = np.where(settled_faces(loop), np.minimum(table[0], bounds), table[0])
-    if tail is not None:
-        table = np.vstack([table, np.where(np.isfinite(tail), tail, np.inf)])
-    binding = binding_limits(loop, last) if tail is None else binding_limits(loop, last + 2)[:-1]
-    if loop.between_samples and tail is None:
-        binding[last] &= ~faces.on_state  # The interval before ends there.
-    binding[loop.horizon] |= faces.returning
-    table = np.where(binding, table, -np.inf)
+def summarise(loop: Loop, bounds: Array, values: Array, tail: Array | None = None) -> Findings:
+    """The findings of a table of bounds at steps 0, 1, …, and of a bound on all later steps if there is one.
+
+    A return to R(0) restarts a loop that has no memory. It is a proof then, and the later steps add nothing.
+    """
+    faces = loop.faces
+    inside = (values[loop.horizon :] <= bounds)[:, faces.returning].all(axis=1)
+    returns = (loop.horizon + np.flatnonzero(inside)).tolist()
+    proof: Proof | None = None
+    if loop.invariance == "none":
+        proof = "horizon"
+        returns = []
+    elif returns and not loop.remembers:
+        proof = "return"
+        values = values[: returns[0] + 1]
+    elif tail is not None:
+        proof = "tail"
+    last = len(values) - 1
+    table = _binding_bounds(loop, bounds, values, tail if proof == "tail" else None)
     steps = np.argmax(table, axis=0)
-    excess = np.where(np.isfinite(table) & ~faces.returning, table - bounds, 0.0)[: last + 1]
-    over = np.flatnonzero((excess > 0).any(axis=0))
-    over = over[np.argsort(-excess.max(axis=0)[over] / np.maximum(np.abs(bounds[over]), 1e-300))]
-    suspects = [(int(i), int(pick(excess[:, i]))) for pick in (np.argmax, lambda e: np.argmax(e > 0)) for i in over[:4]]
-    return Findings(table.max(axis=0), np.where(steps > last, TAIL, steps), returns_at, proof, last, suspects)
+    at_return = values[last] if proof == "return" else -np.inf
+    return Findings(
+        peaks=table.max(axis=0),
+        steps=np.where(steps > last, TAIL, steps),
+        first=np.where(faces.on_state, -np.inf, table[0]),
+        later=np.where(faces.returning, at_return, table[1:].max(axis=0)),
+        returns=frozenset(returns),
+        proof=proof,
+        followed=last,
+        suspects=_suspects(loop, bounds, table[: last + 1]),
+    )
 
 
 def merged(parts: Sequence[Findings]) -> Findings:
-    """The findings of a union of tubes, each of which is closed in itself, as those of constant parameters are."""
+    """The findings of a union of tubes, each of which is closed in itself, as those of constant parameters are.
+
+    The union is back in R(0) only at a step at which every part is. Parts that return at different steps still hold
+    all their later steps within their earlier ones, which is a bound on the tail.
+    """
     peaks = np.array([part.peaks for part in parts])
+    steps = np.array([part.steps for part in parts])
     worst = np.argmax(peaks, axis=0)
-    steps = np.array([part.steps for part in parts])[worst, np.arange(peaks.shape[1])]
-    returns = [part.returns_at for part in parts if part.returns_at is not None]
+    returns = frozenset.intersection(*(part.returns for part in parts))
     proofs = {part.proof for part in parts}
-    proof = None if None in proofs else "tail" if "tail" in proofs else parts[0].proof
-    returns_at = max(returns) if len(returns) == len(parts) else None
-    return Findings(peaks.max(axis=0), steps, returns_at, proof, max(part.followed for part in parts))
+    proof = parts[0].proof
+    if None in proofs:
+        proof = None
+    elif "tail" in proofs or (proof == "return" and not returns):
+        proof = "tail"
+    return Findings(
+        peaks=peaks.max(axis=0),
+        steps=steps[worst, np.arange(peaks.shape[1])],
+        first=np.max([part.first for part in parts], axis=0),
+        later=np.max([part.later for part in parts], axis=0),
+        returns=returns,
+        proof=proof,
+        followed=max(part.followed for part in parts),
+    )
+
+
+def _has_settled(values: Array, tail: Array, bounds: Array) -> bool:
+    slack = tail - values[-2:].max(axis=0)
+    sizes = np.abs(values).max(axis=0) + np.abs(bounds)
+    return bool((np.isinf(slack) | (slack <= _SETTLED * sizes)).all())
+
+
+def _binding_bounds(loop: Loop, bounds: Array, values: Array, tail: Array | None) -> Array:
+    """The table, with the tail as one more row. It is −∞ where a face does not bind, and +∞ where there is no bound."""
+    last = len(values) - 1
+    if tail is None:
+        table = values
+        binding = limits_and_return(loop, last)
+        if loop.between_samples:
+            # The interval before the last sample ends in its state.
+            binding[last] &= ~loop.faces.on_state | loop.faces.returning
+    else:
+        table = np.vstack([values, tail])
+        binding = limits_and_return(loop, last + 2)[:-1]
+    table = np.where(np.isfinite(table), table, np.inf)
+    if not loop.between_samples:
+        table[0] = np.where(settled_faces(loop), np.minimum(table[0], bounds), table[0])
+    return np.where(binding, table, -np.inf)
+
+
+def _suspects(loop: Loop, bounds: Array, table: Array) -> list[tuple[int, int]]:
+    """For the faces that are furthest past their limits: the step where each is furthest, then where it first is."""
+    excess = np.where(np.isfinite(table) & ~loop.faces.returning, table - bounds, 0.0)
+    over = np.flatnonzero((excess > 0).any(axis=0))
+    shares = excess.max(axis=0)[over] / np.maximum(np.abs(bounds[over]), 1e-300)
+    faces = over[np.argsort(-shares)][:_SUSPECTS].tolist()
+    furthest = [(face, int(np.argmax(excess[:, face]))) for face in faces]
+    earliest = [(face, int(np.argmax(excess[:, face] > 0))) for face in faces]
+    return list(dict.fromkeys(furthest + earliest))

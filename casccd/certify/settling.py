@@ -6,8 +6,9 @@ import numpy as np
 
 from casccd.arrays import Array
 
-# A box that is still too small after this many rounds of growing by this factor is given up.
-_ROUNDS, _GROWTH = 60, 1.1
+# A box that is too small grows to this many times what it needs, and is given up after this many rounds.
+_GROWTH = 1.1
+_ROUNDS = 60
 
 
 def invariant_box(image: Callable[[Array], Array], radius: Array) -> Array | None:

@@ -3,17 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from casccd.arrays import Array, as_flag
-from casccd.certify.checker import Checker
 from casccd.certify.checkers import checker_for
-from casccd.certify.conclusion import meets, undecided
+from casccd.certify.conclusion import certify, meets
 from casccd.certify.rigorous.scope import require_covered
 from casccd.extras import require_extra
 from casccd.loop.closed_loop import Loop
-from casccd.loop.instance import Undecidable
-from casccd.loop.validation import require_fixed_directions
 from casccd.problem import Problem, loop_of
 from casccd.results.certificate import Certificate, Verdict
 
@@ -38,15 +33,13 @@ def verify(problem: Problem, design: Mapping[str, Any] | None = None, rigorous: 
     """
     loop = loop_of(problem)
     values = loop.design.pack(design)
-    if as_flag(rigorous, "rigorous"):
-        require_covered(loop)
-        require_extra("flint", "rigorous")
-    certificate = _first_decided(loop, values)
-    if rigorous and certificate.verdict is not Verdict.UNKNOWN:
-        from casccd.certify.rigorous.proof import redo
+    if not as_flag(rigorous, "rigorous"):
+        return _first_decided(loop, values)
+    require_covered(loop)
+    require_extra("flint", "rigorous")
+    from casccd.certify.rigorous.checker import RigorousChecker
 
-        return redo(loop.at_horizon(certificate.horizon), values, certificate)
-    return certificate
+    return certify(RigorousChecker(with_chosen_horizon(loop, values)), values)
 
 
 def with_chosen_horizon(loop: Loop, design: Array) -> Loop:
@@ -62,12 +55,3 @@ def _first_decided(loop: Loop, design: Array) -> Certificate:
         if certificate.verdict is Verdict.UNSAFE or meets(loop, certificate):
             break
     return certificate
-
-
-def certify(checker: Checker, design: Array) -> Certificate:
-    require_fixed_directions(checker.loop, design)
-    try:
-        with np.errstate(all="ignore"):
-            return checker.certify(design)
-    except Undecidable as reason:
-        return undecided(checker.loop, str(reason))

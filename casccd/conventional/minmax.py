@@ -1,6 +1,7 @@
 """Min-max co-design: the best design for the worst disturbances from one initial state."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,22 @@ from numpy.typing import ArrayLike
 from casccd.arrays import Array, as_count
 from casccd.capacity import MAX_HORIZON, require_at_most
 from casccd.certify.verification import verify
-from casccd.conventional.adversary import Adversary
 from casccd.conventional.program import Program
 from casccd.conventional.result import ConventionalDesign, begin, ending
 from casccd.conventional.runs import Aim
 from casccd.conventional.scenarios import Scenario, default_steps, scenarios_for
 from casccd.conventional.weights import Weights
+from casccd.conventional.worst_sequences import WorstSequences
 from casccd.errors import ModelError, count
+from casccd.loop.instance import Undecidable
 from casccd.problem import Problem, loop_of, require_problem
 
 _ROUNDS = 60
 # A sequence counts as worse if it costs this share more. Long sequences have countless near ties.
 _WORSE = 1e-4
 # New cases for the cost in each round, and old ones from which the adversary climbs again.
-_NEW, _REVISITED = 2, 3
+_NEW = 2
+_REVISITED = 3
 
 
 @np.errstate(all="ignore")
@@ -70,7 +73,7 @@ def minmax_design(
     steps = default_steps(problem) if steps is None else as_count(steps, "steps", least=1)
     require_at_most(steps, MAX_HORIZON, "steps")
     runs, design, monitor = begin(problem, weights, start, time_limit)
-    adversary = Adversary(runs, runs.scaled.checker.instance(design), first, steps, as_count(seed, "seed"))
+    adversary = WorstSequences(runs, design, x0=first, steps=steps, seed=as_count(seed, "seed"))
     program, converged = Program(runs, monitor), False
     _add_worse_cases(program, adversary, design, above=-0.5)
     for _ in range(_ROUNDS):
@@ -95,18 +98,26 @@ def minmax_design(
     )
 
 
-def _add_worse_cases(program: Program, adversary: Adversary, design: Array, above: float) -> bool:
+def _add_worse_cases(program: Program, adversary: WorstSequences, design: Array, above: float) -> bool:
     """Add the sequences that cost more than any known, or pass a limit by a share `above` this. Says if any did."""
-    runs, before = program.runs, len(program.costed) + len(program.limited)
+    runs = program.runs
     coefficients = runs.coefficients(design)
     known = [(runs.value(coefficients, case, Aim()), case) for (case,) in program.costed]
     known.sort(key=lambda pair: -pair[0])
+    limits = np.flatnonzero(runs.binding(adversary.steps).any(axis=0)).tolist()
+    earlier = [[pair for pair in program.limited if pair[1].limit == limit][-_REVISITED:] for limit in limits]
+    try:
+        adversary.move_to(design)
+        dearest = adversary.dearest([case for _, case in known[:_REVISITED]])
+        furthest = adversary.furthest(limits, list(chain(*earlier))) if limits else []
+    except Undecidable:
+        if not known:
+            raise
+        return False
     bar = known[0][0] * (1 + _WORSE) if known else -np.inf
-    dearest = adversary.dearest(coefficients, [case for _, case in known[:_REVISITED]])
-    program.costed += [[case] for cost, case in dearest[:_NEW] if cost > bar]
-    for limit in np.flatnonzero(runs.binding(adversary.calm.steps).any(axis=0)).tolist():
-        earlier = [(case, aim) for case, aim in program.limited if aim.limit == limit]
-        value, case, aim = adversary.furthest(coefficients, limit, earlier[-_REVISITED:])
-        if program.excess(design, np.array([limit]), np.array([value]))[0] > above:
-            program.limited.append((case, aim))
-    return len(program.costed) + len(program.limited) > before
+    dearer = [[case] for cost, case in dearest[:_NEW] if cost > bar]
+    excesses = program.excess(design, np.array(limits, dtype=int), np.array([value for value, _, _ in furthest]))
+    further = [(case, aim) for (_, case, aim), excess in zip(furthest, excesses, strict=True) if excess > above]
+    program.costed += dearer
+    program.limited += further
+    return bool(dearer or further)

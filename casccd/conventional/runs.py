@@ -90,9 +90,6 @@ class Runs:
             case = Case(case.x0, case.w[: 4 ** -(-aim.step.bit_length() // 2) + 1])
         return self._gradient(self._at(case.steps).by_coefficients, coefficients, case, aim)
 
-    def by_disturbance(self, coefficients: Array, case: Case, aim: Aim) -> Array:
-        return self._gradient(self._at(case.steps).by_disturbance, coefficients, case, aim).reshape(case.w.shape)
-
     def curvature(self, design: Array, case: Case) -> Array:
         """The Gauss-Newton Hessian of the run's cost in the design."""
         slopes = self._at(case.steps).residual_slopes(design, case.x0, case.w.ravel())[0].reshape(len(design), -1)
@@ -125,7 +122,7 @@ class Runs:
 
 
 class _Graphs:
-    """For runs of one length: the table, two gradients of seed·table, and the residuals' Jacobian in the design."""
+    """For runs of one length: the table, the gradient of seed·table, and the residuals' Jacobian in the design."""
 
     def __init__(self, runs: Runs, steps: int) -> None:
         self._runs, loop = runs, runs.loop
@@ -137,10 +134,6 @@ class _Graphs:
     @cached_property
     def by_coefficients(self) -> Compiled:
         return self._gradient(self._c)
-
-    @cached_property
-    def by_disturbance(self) -> Compiled:
-        return self._gradient(self._w)
 
     @cached_property
     def residual_slopes(self) -> Compiled:

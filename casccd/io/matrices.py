@@ -108,7 +108,7 @@ class Designed:
 
     def quadratic_program(self) -> dict[str, Array]:
         """An MPC's plan U minimises ½ Uᵀ H U + (G x + g)ᵀ U within [lower, upper]."""
-        from casccd.certify.piecewise.quadratic import QuadraticPrograms
+        from casccd.loop.quadratic import QuadraticPrograms
 
         program = QuadraticPrograms(self.loop)(self.instance.constants)
         return {name: getattr(program, name) for name in ("H", "G", "g", "lower", "upper")}

@@ -21,8 +21,23 @@ def binding_limits(loop: Loop, steps: int) -> Mask:
     faces = loop.faces
     ends = loop.invariance == "none"
     table = faces.binding(steps, onward=not ends)
-    if ends and not loop.between_samples:
+    if ends:
         table[steps] |= faces.on_output & ~faces.returning
+    return table
+
+
+def limits_and_return(loop: Loop, steps: int) -> Mask:
+    """What a certificate gives a margin for: the limits up to `steps`, and the faces of R(0) at the horizon."""
+    table = binding_limits(loop, steps)
+    table[loop.horizon] |= loop.faces.returning
+    return table
+
+
+def binding_instants(loop: Loop, steps: int, parts: int) -> Mask:
+    """`limits_and_return` for each instant step · parts + part. R(0) is returned to at a sample, not after it."""
+    table = np.repeat(limits_and_return(loop, steps), parts, axis=0)[: steps * parts + 1]
+    within = np.arange(len(table)) % parts > 0
+    table[within] &= ~loop.faces.returning
     return table
 
 

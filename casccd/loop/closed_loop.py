@@ -22,7 +22,7 @@ from casccd.loop.faces import Faces
 from casccd.loop.kind import Kind
 from casccd.modeling.controllers import Law
 from casccd.modeling.parameters import Variables
-from casccd.modeling.plants import AnyPlant
+from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
 from casccd.modeling.specification import Specification, horizons_of
 from casccd.sets import ConvexSet
 
@@ -88,10 +88,22 @@ class Loop:
     def noise_set(self) -> ConvexSet:
         return self.law.sensors.noise_set
 
+    @property
+    def input_limits(self) -> tuple[Matrix, Matrix]:
+        """The lower and the upper limit that a clip or an MPC keeps u within. They are infinite without one."""
+        if self.law.predictive is not None:
+            return self.law.predictive.lower, self.law.predictive.upper
+        unlimited = np.full(self.u.shape[0], np.inf)
+        return self.law.clip or (-unlimited, unlimited)
+
+    @cached_property
+    def gain(self) -> ca.SX:
+        """The symbols of an LQR's gain, column by column."""
+        return ca.vec(self.law.riccati.gain) if self.law.riccati else ca.SX(0, 1)
+
     @cached_property
     def constants(self) -> ca.SX:
-        gain = ca.vec(self.law.riccati.gain) if self.law.riccati else ca.SX(0, 1)
-        return ca.vertcat(self.design.symbols, self.uncertain.symbols, gain)
+        return ca.vertcat(self.design.symbols, self.uncertain.symbols, self.gain)
 
     @cached_property
     def clipped(self) -> ca.SX:
@@ -101,6 +113,21 @@ class Loop:
             return self.command
         lower, upper = (ca.densify(symbolic(limit)) for limit in self.law.clip)
         return ca.fmin(ca.fmax(self.command, lower), upper)
+
+    @cached_property
+    def watched(self) -> ca.SX:
+        """The signals, and then the quantities that the cost measures, less their targets. In (z, w, u)."""
+        quantities = symbolic(self.cost.rows) @ self.signals - symbolic(self.cost.targets)
+        return ca.densify(ca.vertcat(self.signals, quantities))
+
+    def dynamics(self, received: ca.SX) -> ca.SX:
+        """ẋ, or x⁺ for a discrete plant, with the input `received`. A plant with modes has no one expression."""
+        plant = self.plant
+        if isinstance(plant, NonlinearPlant):
+            return ca.densify(plant.f(self.x, received, self.v))
+        assert isinstance(plant, LinearPlant)
+        driven = symbolic(plant.A) @ self.x + symbolic(plant.B) @ received + symbolic(plant.E) @ self.v
+        return ca.densify(driven + symbolic(plant.offset))
 
     def closed(self, expression: ca.SX) -> ca.SX:
         """The expression with the controller put in for u."""

@@ -1,12 +1,11 @@
-"""Closes the loop of a problem."""
+"""Compiles a problem: wires plant, controller, delay line and limits into one `Loop`."""
 
 import dataclasses
-from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import is_symbolic, simplest, symbolic
+from casccd.arrays import simplest, symbolic
 from casccd.capacity import MAX_TUBE_VALUES, require_at_most
 from casccd.errors import ModelError, count
 from casccd.loop.closed_loop import Loop
@@ -17,11 +16,9 @@ from casccd.loop.faces import Faces, limit_faces, return_faces, tabulate
 from casccd.loop.kind import Kind, kind_of
 from casccd.loop.validation import validate
 from casccd.modeling.controllers import Law, StateFeedback, Wiring
-from casccd.modeling.parameters import Variables
 from casccd.modeling.specification import Specification, horizons_of
 from casccd.modeling.symbols import require_declared, typical_values
 from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
-from casccd.sets.vertices import require_few_vertices
 
 
 def close_loop(problem: Specification) -> Loop:
@@ -34,12 +31,19 @@ def close_loop(problem: Specification) -> Loop:
 
 
 def _wired(problem: Specification, kind: Kind) -> Loop:
-    plant, dt = problem.plant, problem.dt or 1.0
-    design, uncertain = problem.parameters._design, problem.parameters._uncertain
-    size = len(plant.inputs)
-    x, u, v = ca.SX.sym("x", len(plant.states)), ca.SX.sym("u", size), ca.SX.sym("v", len(plant.disturbances))
-    line = [ca.SX.sym("delayed", size) for _ in range(problem.input_delay)]
-    applied = line[-1] if line else u
+    plant = problem.plant
+    dt = problem.dt or 1.0
+    design = problem.parameters._design
+    uncertain = problem.parameters._uncertain
+    x = ca.SX.sym("x", len(plant.states))
+    u = ca.SX.sym("u", len(plant.inputs))
+    v = ca.SX.sym("v", len(plant.disturbances))
+
+    # Earlier inputs, the latest first. A rate limit needs one of them even without a delay.
+    rated = problem.input_rate_set is not None
+    earlier = [ca.SX.sym("earlier", u.shape[0]) for _ in range(max(problem.input_delay, int(rated)))]
+    applied = earlier[-1] if problem.input_delay else u
+    rates = (u - earlier[0]) / dt if rated else ca.SX(0, 1)
     outputs = ca.densify(symbolic(plant.C) @ x + symbolic(plant.D) @ applied + symbolic(plant.F) @ v)
     visible = dict(zip((*plant.states, *plant.outputs), ca.vertsplit(ca.vertcat(x, outputs)), strict=True))
     law = _connect(problem, Wiring(plant, dt, x, visible), u)
@@ -47,26 +51,9 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
     def sensed(expression: ca.SX) -> ca.SX:
         return ca.densify(ca.substitute(expression, law.measured, law.sensors.reading))
 
-    rated = problem.input_rate_set is not None
-    # The delay line's first entry is the last input already.
-    last = [ca.SX.sym("last", size)] if rated and not line else []
-    held = [*line, *last]
-    rate_names = [f"{name} rate" for name in plant.inputs if rated]
-    names = (*plant.states, *plant.inputs, *plant._output_labels, *rate_names)
-    for name in {*rate_names} & {*plant.states, *plant.inputs, *plant.outputs}:
-        raise ModelError(
-            f"A signal is named {name!r}, which is what input_rate_set calls that input's rate. Rename it."
-        )
-    units = [plant.units.get(name, "") for name in (*plant.states, *plant.inputs, *plant.outputs)]
-    per = "s" if problem.dt else "step"
-    units += [f"{plant.units[name]}/{per}" if name in plant.units else "" for name in plant.inputs if rated]
-
-    region = _bounded(problem.operating_region, "operating_region", len(plant.states), plant._has("states"))
-    if isinstance(region, Ellipsoid):
-        raise ModelError("operating_region must be a Box, a Zonotope or a bounded Polytope, not an Ellipsoid.")
-    still = Box.symmetric(np.zeros(v.shape[0]))
-    disturbances = still if problem.disturbance_set is None else problem.disturbance_set
-    disturbances = _bounded(disturbances, "disturbance_set", v.shape[0], plant._has("disturbances"))
+    memory_start = ca.vertcat(ca.SX(law.memory.shape[0], 1), *[symbolic(law.rest)] * len(earlier))
+    names, units = _signal_names(problem)
+    region, disturbances = _sets(problem)
     require_declared(design, uncertain, {"operating_region": region, "disturbance_set": disturbances})
     return Loop(
         specification=problem,
@@ -78,25 +65,51 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
         design=design,
         uncertain=uncertain,
         x=x,
-        memory=ca.vertcat(law.memory, *held),
+        memory=ca.vertcat(law.memory, *earlier),
         v=v,
         u=u,
         command=None if law.command is None else sensed(law.command),
         applied=applied,
-        update=ca.vertcat(sensed(law.update), *[u, *held][: len(held)]),
-        memory_start=simplest(
-            ca.vertcat(ca.SX(law.memory.shape[0], 1), *[symbolic(law.rest)] * len(held)), vector=True
-        ),
-        remembers=bool(law.memory.shape[0] or (line and size)),
-        signals=ca.vertcat(x, u, outputs, *([(u - held[0]) / dt] if rated else [])),
+        update=ca.vertcat(sensed(law.update), *[u, *earlier][:-1]),
+        memory_start=simplest(memory_start, vector=True),
+        remembers=bool(law.memory.shape[0] or (problem.input_delay and plant.inputs)),
+        signals=ca.vertcat(x, u, outputs, rates),
         names=names,
-        units=tuple(units),
+        units=units,
         region=region,
         disturbance_set=disturbances,
-        faces=_faces(problem, region, design, names, units),
+        faces=_faces(problem, region, names, units),
         constraints=read_constraints(problem.constraints),
         cost=cost_rows(problem.cost, plant, names),
     )
+
+
+def _signal_names(problem: Specification) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The name and the unit of each signal: the states, the inputs, the outputs, and any input rates."""
+    plant = problem.plant
+    names = [*plant.states, *plant.inputs, *plant.outputs]
+    units = [plant.units.get(name, "") for name in names]
+    per = "s" if problem.dt else "step"
+    for name in plant.inputs if problem.input_rate_set is not None else ():
+        rate = f"{name} rate"
+        if rate in names:
+            raise ModelError(
+                f"A signal is named {rate!r}, which is what input_rate_set calls that input's rate. Rename it."
+            )
+        names.append(rate)
+        units.append(f"{plant.units[name]}/{per}" if name in plant.units else "")
+    return tuple(names), tuple(units)
+
+
+def _sets(problem: Specification) -> tuple[ConvexSet, ConvexSet]:
+    """R(0) and the disturbance set, each in its simplest form."""
+    plant = problem.plant
+    region = _bounded(problem.operating_region, "operating_region", len(plant.states), plant._has("states"))
+    if isinstance(region, Ellipsoid):
+        raise ModelError("operating_region must be a Box, a Zonotope or a bounded Polytope, not an Ellipsoid.")
+    size = len(plant.disturbances)
+    disturbances = Box.symmetric(np.zeros(size)) if problem.disturbance_set is None else problem.disturbance_set
+    return region, _bounded(disturbances, "disturbance_set", size, plant._has("disturbances"))
 
 
 def _connect(problem: Specification, wiring: Wiring, u: ca.SX) -> Law:
@@ -121,52 +134,43 @@ def _bounded(given: object, what: str, size: int, meaning: str) -> ConvexSet:
         raise ModelError(f"{what} must be a set, such as Box(lower, upper), not a {type(given).__name__}.")
     if given.dim != size:
         raise ModelError(f"{what} has {count(given.dim, 'coordinate')} but {meaning}.")
-    if isinstance(given, Polytope):
-        if given._is_symbolic:
-            raise ModelError(
-                f"{what} is a Polytope that depends on design variables. Use a Box or a Zonotope for that."
-            )
-        given = given._simplest
-    if isinstance(given, Polytope):
-        require_few_vertices(*given._finite)  # First, as the programs that follow are slow on such a polytope.
-    if isinstance(given, Box):
-        ends = [given.lower, given.upper]
-        bounded = all(_constants_are_finite(end) if is_symbolic(end) else np.isfinite(end).all() for end in ends)
-    else:
-        bounded = not isinstance(given, Polytope) or given._bounded
+    if isinstance(given, Polytope) and given._is_symbolic:
+        raise ModelError(f"{what} is a Polytope that depends on design variables. Use a Box or a Zonotope for that.")
+    try:
+        # This lists a polytope's vertices, so that too many of them are refused with the model.
+        bounded = _is_bounded(given)
+    except ModelError as error:
+        raise ModelError(f"In {what}: {error}") from None
     if not bounded:
         raise ModelError(f"{what} is unbounded. It needs a finite limit in every direction.")
+    return given._simplest if isinstance(given, Polytope) else given
+
+
+def _is_bounded(given: ConvexSet) -> bool:
     if isinstance(given, Polytope):
-        _ = given._vertices  # Listed now, so that too many of them are refused with the model.
-    return given
+        return given._bounded
+    if not isinstance(given, Box):
+        return True
+    ends = ca.vertcat(symbolic(given.lower), symbolic(given.upper))
+    return all(np.isfinite(float(entry)) for entry in ends.nonzeros() if entry.is_constant())
 
 
-def _constants_are_finite(vector: ca.SX) -> bool:
-    return all(np.isfinite(float(entry)) for entry in vector.nonzeros() if entry.is_constant())
-
-
-def _faces(
-    problem: Specification, region: ConvexSet, design: Variables, names: tuple[str, ...], units: list[str]
-) -> Faces:
+def _faces(problem: Specification, region: ConvexSet, names: tuple[str, ...], units: tuple[str, ...]) -> Faces:
     plant = problem.plant
     position = {name: i for i, name in enumerate(names)}
-    rates = len(plant.inputs) if problem.input_rate_set is not None else 0
-
-    def columns(*group: str) -> Mapping[str, int]:
-        return {name: position[name] for name in group}
-
-    of_rates = {name: len(names) - rates + i for i, name in enumerate(plant.inputs)}
-    limits = [
-        *limit_faces(problem.safe_set, "safe_set", plant.states, columns(*plant.states, *plant.outputs), names),
-        *limit_faces(problem.input_set, "input_set", plant.inputs, columns(*plant.inputs), names),
-        *limit_faces(problem.input_rate_set, "input_rate_set", plant.inputs, of_rates, names),
-    ]
-    returns = []
-    if problem.invariance != "none":
-        typical = (
-            Evaluator(design.symbols, [region])(typical_values(design))[0] if isinstance(region, Zonotope) else region
-        )
-        # A polytope keeps the faces that the user gave, even where it is computed with as a parallelotope.
-        given = problem.operating_region if isinstance(problem.operating_region, Polytope) else region
-        returns = return_faces(given, typical, names)
-    return tabulate(limits, returns, units, plant)
+    of_plant = {name: position[name] for name in (*plant.states, *plant.outputs)}
+    of_inputs = {name: position[name] for name in plant.inputs}
+    limits = limit_faces(problem.safe_set, "safe_set", plant.states, of_plant, names)
+    limits += limit_faces(problem.input_set, "input_set", plant.inputs, of_inputs, names)
+    if problem.input_rate_set is not None:
+        of_rates = {name: position[f"{name} rate"] for name in plant.inputs}
+        limits += limit_faces(problem.input_rate_set, "input_rate_set", plant.inputs, of_rates, names)
+    if problem.invariance == "none":
+        return tabulate(limits, [], units, plant)
+    typical = region
+    if isinstance(region, Zonotope):
+        design = problem.parameters._design
+        typical = Evaluator(design.symbols, [region])(typical_values(design))[0]
+    # A polytope keeps the faces that the user gave, even where it is computed with as a parallelotope.
+    given = problem.operating_region if isinstance(problem.operating_region, Polytope) else region
+    return tabulate(limits, return_faces(given, typical, names), units, plant)

@@ -38,6 +38,16 @@ class Instance:
     constraint_values: Array
     constraint_bounds: Array
 
+    @property
+    def gain(self) -> Array:
+        """The values of `Loop.gain`."""
+        return self.constants[len(self.design) + len(self.parameters) :]
+
+    @property
+    def certain(self) -> Array:
+        """The constants that are the same for all values of the uncertain parameters: the design, then the gain."""
+        return np.append(self.design, self.gain)
+
 
 class Instances:
     """Makes the `Instance` of each design."""
@@ -45,18 +55,25 @@ class Instances:
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
         self._nominal = loop.uncertain.middle
-        cost, constraints = loop.cost, loop.constraints
-        matrices = [loop.region, loop.disturbance_set, loop.noise_set, cost.rows]
-        vectors = [
-            loop.memory_start,
-            loop.faces.bounds,
-            cost.targets,
-            cost.design,
-            constraints.values,
-            constraints.bounds,
-        ]
-        self._fields = Evaluator(loop.constants, matrices + vectors, range(len(matrices), len(matrices + vectors)))
-        if (riccati := loop.law.riccati) is not None:
+        matrices = {
+            "region": loop.region,
+            "disturbance_set": loop.disturbance_set,
+            "noise_set": loop.noise_set,
+            "cost_rows": loop.cost.rows,
+        }
+        vectors = {
+            "memory_start": loop.memory_start,
+            "bounds": loop.faces.bounds,
+            "cost_targets": loop.cost.targets,
+            "design_cost": loop.cost.design,
+            "constraint_values": loop.constraints.values,
+            "constraint_bounds": loop.constraints.bounds,
+        }
+        fields = matrices | vectors
+        self._names = list(fields)
+        self._fields = Evaluator(loop.constants, list(fields.values()), vectors=range(len(matrices), len(fields)))
+        riccati = loop.law.riccati
+        if riccati is not None:
             assert isinstance(loop.plant, LinearPlant)
             symbols = ca.vertcat(loop.design.symbols, loop.uncertain.symbols)
             self._lqr = Evaluator(symbols, [loop.plant.A, loop.plant.B, riccati.Q, riccati.R])
@@ -66,9 +83,10 @@ class Instances:
         parameters = self._nominal if parameters is None else parameters
         try:
             constants = np.concatenate([design, parameters, self._gain(design)])
-            return Instance(design, parameters, constants, *self._fields(constants))
+            fields = dict(zip(self._names, self._fields(constants), strict=True))
         except ModelError as error:
             raise Undecidable(f"At this design the model is undefined. {error}") from None
+        return Instance(design=design, parameters=parameters, constants=constants, **fields)
 
     def _gain(self, design: Array) -> Array:
         """K = −(R + Bᵀ P B)⁻¹ Bᵀ P A, column by column, with P from the discrete Riccati equation."""

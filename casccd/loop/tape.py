@@ -6,10 +6,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import casadi as ca
 
-from casccd.arrays import symbolic
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
-from casccd.modeling.plants import LinearPlant, NonlinearPlant
+from casccd.modeling.plants import NonlinearPlant
 
 Name = Literal["add", "subtract", "multiply", "square", "power", "exp", "log", "sin", "cos", "tanh"]
 
@@ -86,13 +85,6 @@ def record(expression: ca.SX, variables: ca.SX, what: str = "The model") -> Tape
         else:
             work[targets[0]] = node
     return recorder.tape(variables.shape[0], [results[i] for i in range(len(results))])
-
-
-def dynamics(plant: LinearPlant | NonlinearPlant, x: ca.SX, u: ca.SX, v: ca.SX) -> ca.SX:
-    """ẋ, or x⁺ for a discrete plant."""
-    if isinstance(plant, NonlinearPlant):
-        return ca.densify(plant.f(x, u, v))
-    return ca.densify(symbolic(plant.A) @ x + symbolic(plant.B) @ u + symbolic(plant.E) @ v + symbolic(plant.offset))
 
 
 def require_supported(loop: Loop) -> None:

@@ -16,7 +16,7 @@ from casccd.modeling.symbols import require_declared, typical_values
 from casccd.sets import Zonotope
 
 # R(0) may touch a face of the safe set. Its support value there is off by rounding, at most this much relatively.
-_TOUCHING = 1e-14
+TOUCHING = 1e-14
 # A model whose entries are undefined at this many scattered designs is taken to be undefined everywhere.
 _TRIALS = 16
 
@@ -112,7 +112,7 @@ def _require_region_inside(loop: Loop) -> None:
     for i in np.flatnonzero(settled_faces(loop)):
         row, bound = faces.H[i, :size], float(faces.bounds[i])
         point = loop.region.support_point(row)
-        if row @ point - bound > _TOUCHING * (np.abs(row) @ np.abs(point)):
+        if row @ point - bound > TOUCHING * (np.abs(row) @ np.abs(point)):
             sign, unit = 1 if faces.sides[i] == "upper" else -1, f" {faces.units[i]}".rstrip()
             raise ModelError(
                 f"operating_region, R(0), is not inside safe_set: {faces.names[i]!r} starts at "

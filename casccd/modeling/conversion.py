@@ -1,31 +1,10 @@
 """Puts the sets and limits that were given as quantities into the units of the plant's signals."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from casccd.magnitudes import in_unit
 from casccd.sets import Box
-
-if TYPE_CHECKING:
-    from casccd.problem import Problem
-
-
-def converted_sets(problem: "Problem") -> dict[str, Any]:
-    """The problem's sets and limits by field, with bare numbers in place of quantities."""
-    plant = problem.plant
-    per = "s" if problem.dt else "step"
-    rates = {name: f"{unit}/{per}" for name, unit in plant.units.items() if unit}
-    coordinates = {
-        "operating_region": (plant.states, plant.units),
-        "disturbance_set": (plant.disturbances, plant.units),
-        "safe_set": (plant.states, plant.units),
-        "input_set": (plant.inputs, plant.units),
-        "input_rate_set": (plant.inputs, rates),
-    }
-    return {
-        field: converted_set(getattr(problem, field), field, signals, units)
-        for field, (signals, units) in coordinates.items()
-    }
 
 
 def converted_set(given: Any, what: str, signals: Sequence[str], units: Mapping[str, str]) -> Any:

@@ -10,7 +10,7 @@ from casccd.capacity import MAX_HORIZON, MAX_STATES, require_at_most
 from casccd.errors import ModelError, suggestion
 from casccd.magnitudes import in_unit
 from casccd.modeling.controllers import Controller
-from casccd.modeling.conversion import converted_sets
+from casccd.modeling.conversion import converted_set
 from casccd.modeling.cost import TubeCost
 from casccd.modeling.frozen import FrozenDict, store
 from casccd.modeling.parameters import Parameters
@@ -47,13 +47,30 @@ class Specification:
     def __post_init__(self) -> None:
         self._check_types()
         self._check_timing()
-        store(self, **converted_sets(self))
+        store(self, **self._sets_in_units())
         store(self, parameters=(self.parameters or Parameters())._snapshot(), constraints=self.constraints or {})
         for name in ("safe_set", "input_set", "input_rate_set", "constraints"):
             if isinstance(getattr(self, name), Mapping):
                 store(self, **{name: FrozenDict(getattr(self, name))})
         if self.controller is not None:
             store(self, controller=self.controller._prepared(self.plant))
+
+    def _sets_in_units(self) -> dict[str, Any]:
+        """The sets and limits by field, with bare numbers in place of quantities."""
+        plant = self.plant
+        per = "s" if self.dt else "step"
+        rates = {name: f"{unit}/{per}" for name, unit in plant.units.items() if unit}
+        coordinates = {
+            "operating_region": (plant.states, plant.units),
+            "disturbance_set": (plant.disturbances, plant.units),
+            "safe_set": (plant.states, plant.units),
+            "input_set": (plant.inputs, plant.units),
+            "input_rate_set": (plant.inputs, rates),
+        }
+        return {
+            field: converted_set(getattr(self, field), field, signals, units)
+            for field, (signals, units) in coordinates.items()
+        }
 
     def _check_types(self) -> None:
         expected: dict[str, tuple[Any, str]] = {

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casccd.arrays import Array, Mask
-from casccd.certify.conclusion import meets
-from casccd.certify.verification import certify
+from casccd.certify.conclusion import certify, meets
 from casccd.optimize.monitor import Monitor, Stopped
 from casccd.optimize.nlp.result import NlpResult, best_first
 from casccd.optimize.nlp.stages import BIASES, Stages

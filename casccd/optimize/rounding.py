@@ -14,12 +14,13 @@ import numpy as np
 from casccd.arrays import Array, Indices
 from casccd.certify.checker import Checker
 from casccd.certify.checkers import checker_for
-from casccd.certify.conclusion import meets
-from casccd.certify.verification import certify, with_chosen_horizon
+from casccd.certify.conclusion import certify, meets
+from casccd.certify.verification import with_chosen_horizon
 from casccd.loop.binding import binding_rows, rests_on_tail
 from casccd.loop.instance import Undecidable
 from casccd.loop.kind import Kind
 from casccd.modeling.parameters import Design, Variables
+from casccd.optimize.oracles import oracle_for
 from casccd.problem import Problem, loop_of
 
 _MOST_DIGITS = 12
@@ -117,7 +118,8 @@ class _Slopes:
         loop, self._checker, self._values = checker.loop, checker, values
         self._steps = loop.horizon * (_LOOKAHEAD if rests_on_tail(loop) else 1)
         self._binding = binding_rows(loop, self._steps)
-        self._cases = checker.worst_cases(values, []) or []
+        self._oracle = oracle_for(checker)
+        self._cases = self._oracle.worst_cases(values, []) or []
         reached, bounds = self._rows(values)
         self._sizes = np.maximum(np.abs(reached) + np.abs(bounds), np.finfo(float).tiny)
         # The quick tube may be looser than the proof. A row that it shows past its bound must just get no worse.
@@ -152,7 +154,7 @@ class _Slopes:
     def _rows(self, values: Array) -> tuple[Array, Array]:
         instance = self._checker.instance(values)
         with np.errstate(all="ignore"):
-            cost, table = self._checker.measure(values, self._steps, self._cases)
+            cost, table = self._oracle.measure(values, self._steps, self._cases)
         limits = np.broadcast_to(instance.bounds, table.shape)[self._binding]
         return (
             np.concatenate([table[self._binding], instance.constraint_values, [cost]]),

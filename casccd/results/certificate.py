@@ -36,13 +36,13 @@ class Certificate(Displayed):
     verdict, reason
         "safe" (proved), "unsafe" (there is a counterexample) or "unknown", and a sentence on why.
     cost, cost_terms
-        The cost over the proved tube, and its parts: design, terminal, running and control.
+        The cost, and its parts: design, terminal, running and control. Where the tube is an enclosure, a proved bound.
     reached_cost
-        Where the tube is an enclosure, the cost over trajectories that were found: a floor for the true cost.
+        Where the tube is an enclosure, the cost of the boxes around the trajectories that were found.
     margins
         Each side of each limit and constraint.
     returns_at, return_margins
-        The first step from the horizon on at which the tube lies in R(0), and the room in R(0) at the horizon.
+        A step from the horizon on at which the whole tube lies in R(0), and the room in R(0) at the horizon.
     proof
         For "safe": "return" or "tail" cover all time; "horizon" covers steps 0 … `horizon` only.
     covers
@@ -74,9 +74,8 @@ class Certificate(Displayed):
 
 
 def verdict_sentence(certificate: Certificate) -> Sentence:
-    rounding = " Rounding errors are bounded too." if certificate.rigorous and certificate.proof else ""
     lead = Marked(f"{certificate.verdict.capitalize()}.", VERDICT_TONES[certificate.verdict])
-    return Sentence(lead, certificate.reason + rounding)
+    return Sentence(lead, certificate.reason)
 
 
 def cost_table(certificate: Certificate) -> Table:
@@ -85,7 +84,7 @@ def cost_table(certificate: Certificate) -> Table:
     note, reached = "", certificate.reached_cost
     if reached is not None and np.isfinite(reached):
         rows.append(["reached", number(reached)])
-        note = "The true cost lies between what trajectories reached and the total, which is proved."
+        note = "The total is a proved bound. The reached cost is that of the worst trajectories found."
         if reached > 0 and np.isfinite(certificate.cost):
             rows.append(["gap", f"{max(certificate.cost / reached - 1, 0):.1%}"])
     return Table("Cost", ("", ""), rows, numeric=[1], note=note)

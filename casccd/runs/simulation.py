@@ -8,11 +8,14 @@ from numpy.typing import ArrayLike
 
 from casccd.arrays import Array, as_count, as_numbers
 from casccd.capacity import MAX_RECORDING_STEPS, require_at_most
-from casccd.certify.checkers import checker_for
 from casccd.errors import ModelError, count
+from casccd.loop.instance import Instances
 from casccd.magnitudes import in_signal_units
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.results.trajectory import Trajectory
+from casccd.runs.cases import Cases
+from casccd.runs.replay import trajectory_of, worst_breach
+from casccd.runs.runner import Formulas, Runner
 
 
 def simulate(
@@ -65,8 +68,32 @@ def simulate(
     if parameters is not None and not isinstance(parameters, Mapping):
         raise ModelError("parameters must be a dict from names to values.")
     values = loop.uncertain.pack(loop.uncertain.unpack(loop.uncertain.middle) | dict(parameters or {}), "parameter set")
-    checker = checker_for(loop)
-    return checker.replay(checker.instance(loop.design.pack(design), values), start, v, errors, substeps)
+    instance = Instances(loop)(loop.design.pack(design), values)
+    runner = Runner(Formulas(loop), instance, accurate=True)
+    return _run(runner, start, v, errors, substeps)
+
+
+@np.errstate(all="ignore")
+def _run(runner: Runner, start: Array, v: Array, noise: Array | None, parts: int) -> Trajectory:
+    """The run ends in a state. No input or output is read there, so its inflow is left at zero."""
+    loop = runner.loop
+    rows = len(v)
+    errors = np.zeros((rows // parts + 1, loop.noise_set.dim))
+    if noise is not None:
+        errors[: len(noise)] = noise
+    case = Cases(
+        parameters=runner.instance.parameters[None],
+        z0=np.append(start, runner.instance.memory_start)[None],
+        v=np.vstack([v, np.zeros(v.shape[1])])[None],
+        noise=errors[None],
+        parts=parts,
+    )
+    trace = runner.run(case)
+    if runner.regions is not None:
+        runner.regions.require_covered(trace.points[:rows, 0, runner.formulas.x])
+    binding = loop.faces.binding(rows, onward=False)
+    binding[:parts] &= ~loop.faces.on_rate
+    return trajectory_of(runner, trace, worst_breach(runner, trace, binding))
 
 
 def _sequence(values: ArrayLike, name: str, width: int, meaning: str) -> Array:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from casccd.arrays import Array, Matrix, is_symbolic
 from casccd.errors import ModelError
+from casccd.magnitudes import in_unit
 
 # A point this close to a set, relative to the set's size, is inside it: rounding alone moves points that far.
 MEMBERSHIP_TOLERANCE = 1e-9
@@ -71,6 +72,7 @@ class ConvexSet(ABC):
     def _checked(self, vectors: ArrayLike) -> Array:
         if self._is_symbolic:
             raise ModelError(f"This {type(self).__name__} depends on design variables, so it has no numbers yet.")
+        vectors = in_unit(vectors, "A direction or a point", unit=None)
         try:
             array = np.atleast_1d(np.asarray(vectors, dtype=float))
         except (TypeError, ValueError):

@@ -55,10 +55,6 @@ def outline(H: Array, f: Array) -> Outline:
     return Outline(np.unique(vertices, axis=0), rays[:, 1:])
 
 
-def require_few_vertices(H: Array, f: Array) -> None:
-    """Nothing to check in advance: `outline` counts the vertices as it lists them."""
-
-
 def _exact_cone(H: Array, f: Array) -> Cone:
     faces = cone_faces(H, f)
     cone = Cone.around(faces)

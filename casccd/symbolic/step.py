@@ -1,17 +1,18 @@
-"""One step of any loop as plain CasADi maps. They guide a search, and prove nothing."""
+"""One step of any loop as CasADi maps, with derivatives in the design. They guide a search, and prove nothing."""
 
+import math
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import symbolic
+from casccd.arrays import Array, symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.loop.modes import Mode, modes_of
-from casccd.modeling.plants import NonlinearPlant
+from casccd.modeling.plants import LinearPlant, NonlinearPlant
+from casccd.runs.runge_kutta import enough_substeps, runge_kutta
 from casccd.sets.programs import unit_rows
 from casccd.symbolic.constants import constants_graph
-from casccd.symbolic.integrator import plant_step
 from casccd.symbolic.piecewise.predictive import condensed, first_input
 from casccd.symbolic.tube import Scales
 from casccd.symbolic.zoh import zero_order_hold
@@ -20,6 +21,8 @@ from casccd.symbolic.zoh import zero_order_hold
 @dataclass(frozen=True, eq=False)
 class Step:
     """Maps over the loop's z, w and u. Their argument c holds all that is the same at every step.
+
+    w is v for each part of the step, and then the noise. The signals have a column for the start of each part.
 
     Attributes
     ----------
@@ -37,47 +40,69 @@ class Step:
     closed: ca.Function
 
 
-def loop_step(loop: Loop, scales: Scales) -> Step:
-    design, parameters = ca.MX.sym("design", loop.design.size), ca.MX.sym("parameters", loop.uncertain.size)
-    constants, size = constants_graph(loop, scales)(design, parameters), loop.x.shape[0]
-    modes = [] if isinstance(loop.plant, NonlinearPlant) else modes_of(loop.plant)
-    prepared = [ca.horzcat(*_sampled(loop, mode)(design, parameters)) for mode in modes]
+def loop_step(loop: Loop, scales: Scales, *, parts: int = 1, substeps: int | None = None) -> Step:
+    """With `substeps`, any continuous plant takes that many Runge-Kutta steps, and c is `Loop.constants` alone.
+
+    Without, a linear mode is sampled exactly, and a nonlinear plant takes enough steps for most designs.
+    """
+    design = ca.MX.sym("design", loop.design.size)
+    parameters = ca.MX.sym("parameters", loop.uncertain.size)
+    constants = constants_graph(loop, scales)(design, parameters)
+    size = loop.x.shape[0]
+    integrated = substeps is not None or isinstance(loop.plant, NonlinearPlant)
+    modes = [] if integrated else modes_of(loop.plant)
+    prepared = [ca.horzcat(*_sampled(loop, mode.plant, parts)(design, parameters)) for mode in modes]
     if loop.law.predictive:
         prepared.append(condensed(loop)(prepared[0][:, :size], prepared[0][:, size:], constants))
     data = [ca.SX.sym("data", *matrix.shape) for matrix in prepared]
-    z, w, u, c = loop.z, loop.w, loop.u, ca.veccat(loop.constants, *data)
+    c = ca.veccat(loop.constants, *data)
 
-    if modes:
-        moves = ca.horzcat(*(matrix @ ca.vertcat(loop.x, loop.applied, loop.v, 1) for matrix in data[: len(modes)]))
+    if integrated:
+        move = runge_kutta(loop, loop.dt / parts, math.ceil((substeps or enough_substeps(loop)) / parts))
+        moved = move(loop.x, loop.applied, loop.v, loop.constants)
     else:
-        moves = plant_step(loop)(loop.x, loop.applied, loop.v, loop.constants)
-    widths = scales.signals[size : size + u.shape[0]]
-    control = ca.densify(first_input(data[-1], loop.x, widths) if loop.law.predictive else loop.clipped)
-    moved = moves @ _nearest(loop.x, modes, scales.z[:size]) if len(modes) > 1 else moves
-    move = ca.Function("open", [z, w, u, c], [ca.densify(ca.vertcat(moved, loop.update)), ca.densify(loop.signals)])
+        moves = ca.horzcat(*(matrix @ ca.vertcat(loop.x, loop.applied, loop.v, 1) for matrix in data[: len(modes)]))
+        moved = moves @ _nearest(loop.x, modes, scales.z[:size]) if len(modes) > 1 else moves
+    if loop.law.predictive:
+        command = first_input(data[-1], loop.x, scales.signals[size : size + loop.u.shape[0]])
+    else:
+        command = loop.clipped
+
+    later_v = ca.SX.sym("v", loop.v.shape[0], parts - 1)
+    w = ca.vertcat(loop.v, ca.vec(later_v), loop.law.sensors.noise)
+    x = moved
+    signals = [loop.signals]
+    for part in range(parts - 1):
+        here = ca.vertcat(x, later_v[:, part])
+        x, later = ca.substitute([moved, loop.signals], [ca.vertcat(loop.x, loop.v)], [here])
+        signals.append(later)
+    results = [ca.densify(ca.vertcat(x, loop.update)), ca.densify(ca.horzcat(*signals))]
+    opened = ca.Function("open", [loop.z, w, loop.u, c], results)
     return Step(
         prepare=ca.Function("prepare", [design, parameters], [ca.veccat(constants, *map(ca.densify, prepared))]),
-        control=ca.Function("control", [z, w, c], [control]),
-        open=move,
-        closed=ca.Function("closed", [z, w, c], move(z, w, control, c)),
+        control=ca.Function("control", [loop.z, w, c], [ca.densify(command)]),
+        open=opened,
+        closed=ca.Function("closed", [loop.z, w, c], opened(loop.z, w, ca.densify(command), c)),
     )
 
 
-def _sampled(loop: Loop, mode: Mode) -> ca.Function:
-    """(design, parameters) ↦ (A, held), with x⁺ = A x + held (applied, v, 1)."""
-    held = ca.horzcat(*map(symbolic, (mode.B, mode.E, mode.offset)))
-    if not mode.discrete:
-        return zero_order_hold(loop, mode.A, held, loop.dt)
-    return ca.Function("mode", [loop.design.symbols, loop.uncertain.symbols], [symbolic(mode.A), held])
+def _sampled(loop: Loop, plant: LinearPlant, parts: int) -> ca.Function:
+    """(design, parameters) ↦ (A, held), with x = A x + held (applied, v, 1) after one part of a step."""
+    held = ca.horzcat(*map(symbolic, (plant.B, plant.E, plant.offset)))
+    if not plant.discrete:
+        return zero_order_hold(loop, plant.A, held, loop.dt / parts)
+    return ca.Function("mode", [loop.design.symbols, loop.uncertain.symbols], [symbolic(plant.A), held])
 
 
-def _nearest(x: ca.SX, modes: list[Mode], scale: np.ndarray) -> ca.SX:
+def _nearest(x: ca.SX, modes: list[Mode], scale: Array) -> ca.SX:
     """A 1 for the first mode whose region holds x, or else for the nearest."""
     distances = []
     for mode in modes:
         H, per_length = unit_rows(mode.H * scale, np.ones(len(mode.H)))
         distances.append(ca.mmax(ca.vertcat(0, symbolic(H / scale) @ x - symbolic(per_length) * symbolic(mode.f))))
-    least, left, chosen = ca.mmin(ca.vertcat(*distances)), 1, []
+    least = ca.mmin(ca.vertcat(*distances))
+    left = 1
+    chosen = []
     for distance in distances:
         chosen.append(left * (distance <= least))
         left -= chosen[-1]

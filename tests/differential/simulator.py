@@ -47,7 +47,10 @@ class Simulator:
         advance = self.stepper(matrices, choices.parameters, loop.dt / substeps, tolerance)
         x = choices.start
         memory = np.zeros((count, self.memory))
-        line = [np.tile(controller.u_ref, (count, 1))] * loop.delay
+        rest = controller.u_ref
+        if controller.lower is not None:
+            rest = np.clip(rest, controller.lower, controller.upper)
+        line = [np.tile(rest, (count, 1))] * loop.delay
         idle = np.zeros((count, sizes.inputs))
         previous = None
         z = np.empty((count, steps, substeps + 1, sizes.signals))

@@ -10,6 +10,7 @@ from scipy.spatial import ConvexHull
 
 import casccd as cc
 from casccd.certify.nonlinear.pieces import Domain
+from casccd.problem import loop_of
 from casccd.sets import vertices as listing
 from casccd.sets.cones import cone_faces, has_point
 from casccd.sets.facets import FACET_BUDGET, facet_normals, within_facet_budget
@@ -186,7 +187,7 @@ def test_a_vertex_beyond_the_floats_is_refused():
 
 def domain_of(region):
     problem = cc.Problem(plant=cc.LinearPlant(np.eye(2) / 2, discrete=True), horizon=1, operating_region=region)
-    return Domain(region, problem._loop.uncertain)
+    return Domain(region, loop_of(problem).uncertain)
 
 
 def test_halving_keeps_a_sliver_that_is_thinner_than_the_last_digit():

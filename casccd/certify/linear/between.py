@@ -8,127 +8,156 @@ A step is cut into parts of length h. Write Φⱼ = e^{A j h}, r = max |v|, and 
   c = |l A Φⱼ| G (max |A x + B u + offset| + |E| r) bounds its curvature.
 """
 
+from typing import Any
+
 import numpy as np
 
 from casccd.arrays import Array
+from casccd.certify.directions import Directions
 from casccd.certify.linear.matrices import extent, magnitude, orbit
-from casccd.certify.linear.recursion import Image, Recursion
-from casccd.certify.linear.sampled import SampledOutlook, Watch
+from casccd.certify.linear.recursion import ONE, Image, Recursion
+from casccd.certify.linear.sampled import SampledBounds
 from casccd.certify.linear.system import System
 from casccd.loop.sampling import exponential
 from casccd.sets import Box
 
-_HUGE = 1e300  # Stands for an error that overflowed: a set must be finite.
-# Parts of a step, at the least and at the most.
-FEWEST_PARTS, MOST_PARTS = 8, 1024
-# Matrix entries that the nodes of one step may take: 400 MB.
-_NODE_ENTRIES = 50_000_000
+# Stands for an error that overflowed: a set must be finite.
+_HUGE = 1e300
 
 
-def first_parts(system: System, phase: float) -> int:
-    """Enough parts that the fastest motion turns by `phase` radians in each, as a power of two."""
-    A = magnitude(system.A)
-    speed = np.abs(np.linalg.eigvals(A)).max() if np.isfinite(A).all() else 0.0
-    wanted = 2 ** int(np.ceil(np.log2(max(speed * system.loop.dt / phase, FEWEST_PARTS))))
-    return min(wanted, most_parts(system))
-
-
-def most_parts(system: System) -> int:
-    return max(FEWEST_PARTS, min(MOST_PARTS, _NODE_ENTRIES // system.order**2))
-
-
-class Interval:
-    """One step of the loop, seen at `parts` + 1 nodes."""
+class CutStep:
+    """One step of the loop, seen at `parts` + 1 nodes. The names follow the formulas above."""
 
     def __init__(self, system: System, parts: int) -> None:
-        self.system, self.parts, self.h = system, parts, system.loop.dt / parts
-        self.Phi, self.drive, self.Gamma = system.hold(self.h)
-        self.powers = orbit(self.Phi, np.eye(system.states))(parts + 1)
-        A, disturbances = magnitude(system.A), system.instance.disturbance_set
-        # A diagonal entry that is negative throughout only shrinks |e^{A s}|.
-        diagonal = extent(system.A.reshape(-1, 1)[:: system.states + 1], Box(1.0, 1.0))[..., 0].max(axis=0)
-        np.fill_diagonal(A, np.maximum(diagonal, 0))
-        self.growth = exponential(A * self.h)
-        self.push = magnitude(system.E) @ (radius := np.abs(disturbances.bounds()).max(axis=0))
-        self.chord_error = self.h**3 / 12 * self.growth @ (magnitude(system.A @ (system.A @ system.E)) @ radius)
+        self.system = system
+        self.parts = parts
+        self.h = system.loop.dt / parts
+        Phi, self.drive, self._Gamma = system.hold(self.h)
+        self.powers = orbit(Phi, np.eye(system.states))(parts + 1)
+        self.growth = exponential(_growth_rates(system) * self.h)
+        radius = np.abs(system.instance.disturbance_set.bounds()).max(axis=0)
+        self.push = magnitude(system.E) @ radius
+        bent = magnitude(system.A @ (system.A @ system.E)) @ radius
+        self.chord_error = self.h**3 / 12 * self.growth @ bent
 
     def recursion(self) -> Recursion:
-        system, size = self.system, self.system.states
-        Phi, drive, _ = system.hold(system.loop.dt)
+        """From sample to sample. Its tube holds the runs under every signal v."""
         weights = np.full((self.parts + 1, 1, 1), self.h)
         weights[[0, -1]] /= 2
-        nodes = (self.powers @ system.E) * weights
-        missed = np.nan_to_num(magnitude(self.powers[:-1]).sum(axis=0) @ self.chord_error, nan=_HUGE)
-        lift = np.eye(system.order, size)
-        inflow = (
-            Image(
-                lift @ np.concatenate([nodes[j] for j in range(self.parts + 1)], axis=1),
-                system.instance.disturbance_set,
-            ),
-            Image(slice(0, size), Box.symmetric(np.minimum(missed, _HUGE))),
-        )
-        return system.recursion(system.placed(Phi, 0) + drive, inflow)
+        missed = magnitude(self.powers[:-1]).sum(axis=0) @ self.chord_error
+        box = Box.symmetric(np.fmin(missed, _HUGE))
+        nodes = self._inflow((self.powers @ self.system.E) * weights)
+        return self.system.recursion(nodes, Image(slice(0, self.system.states), box))
 
-    def rows_at_nodes(self, directions: Array) -> tuple[Array, Array, Array]:
+    def held_recursion(self) -> Recursion:
+        """From sample to sample with v held over each part. Its tube is exact for those runs, so it lies inside."""
+        return self.system.recursion(self._inflow(self.powers[:-1] @ self._Gamma))
+
+    def rows_at_nodes(self, directions: Array) -> tuple[Any, Any, Any]:
         """Of signal rows at each node: (their rows over ζ, their rows l Φⱼ on x, their rows on v at that instant)."""
-        system, size = self.system, self.system.states
+        system = self.system
         rows = directions @ system.signals
-        on_v, moved = rows[:, system.v], rows[:, :size] @ self.powers
-        held = (
-            system.closed(directions) + (system.placed(rows[:, :size], 0) + system.placed(on_v, system.v.start)) * -1.0
-        )
-        driven = np.tri(self.parts + 1, k=-1) @ (moved @ self.drive).reshape(self.parts + 1, -1)
-        over_state = moved @ np.eye(size, held.shape[1])
+        on_x = rows[:, : system.states]
+        on_v = rows[:, system.v]
+        moving = system.placed(on_x, 0) + system.placed(on_v, system.v.start)
+        held = system.closed(directions) + moving * -1.0
+        moved = on_x @ self.powers
+        over_state = moved @ np.eye(system.states, held.shape[1])
+        earlier_parts = np.tri(self.parts + 1, k=-1)
+        driven = earlier_parts @ (moved @ self.drive).reshape(self.parts + 1, -1)
         return over_state + driven.reshape(*over_state.shape) + held, moved, on_v
 
+    def _inflow(self, effects: Any) -> Image:
+        """One copy of the disturbance set for each matrix of `effects` on x."""
+        system = self.system
+        side_by_side = np.concatenate([effects[j] for j in range(effects.shape[0])], axis=1)
+        return Image(np.eye(system.order, system.states) @ side_by_side, system.instance.disturbance_set)
 
-class IntervalOutlook:
-    """An `Outlook` whose bounds on the limits cover each whole interval."""
 
-    def __init__(self, system: System, watch: Watch, parts: int) -> None:
-        self.interval = interval = Interval(system, parts)
-        recursion, faces, disturbances = interval.recursion(), system.loop.faces, system.instance.disturbance_set
-        self.samples = SampledOutlook(system, watch, recursion)
+class ContinuousBounds:
+    """`FaceBounds` whose bounds on the limits cover each whole interval from a sample to the next.
+
+    A claim that ends at the horizon ends at that sample, so its last bounds are those of the sample alone.
+    `worst_moments` has, for each step so far and each face, the share of the step at which its bound is highest.
+    """
+
+    def __init__(self, system: System, directions: Directions, parts: int) -> None:
+        step = CutStep(system, parts)
+        recursion = step.recursion()
+        faces = system.loop.faces
+        self.step = step
+        self.worst_moments = np.zeros((0, len(faces)))
+        self._samples = SampledBounds(system, directions, recursion)
         self._limits = ~faces.returning
-        self._watch = Watch.of(faces.H[self._limits])
-        rows, moved, on_v = interval.rows_at_nodes(self._watch.basis)
-        pushed = extent(moved @ system.E, disturbances)
-        gained = (
-            interval.h * (pushed[:, :-1] + pushed[:, 1:]) / 2
-            + (magnitude(moved[:-1]) @ interval.chord_error)[..., None]
-        )
-        gained = np.concatenate([np.zeros_like(gained[:, :1]), np.cumsum(gained, axis=1)], axis=1)
-        direct = gained + extent(on_v, disturbances)[:, None]
+        self._directions = Directions.of(faces.H[self._limits])
+        rows, moved, on_v = step.rows_at_nodes(self._directions.basis)
+        direct = self._added_by_disturbance(moved, on_v)
         self._nodes = system.sweep(recursion, rows.reshape(-1, rows.shape[-1]), direct.reshape(len(direct), -1, 2))
-        slope = system.placed(system.A, 0) + system.B @ system.applied + system.placed(system.offset, -1)
-        self._bend = magnitude(moved[:-1] @ system.A) @ interval.growth
+        self._bend = magnitude(moved[:-1] @ system.A) @ step.growth
         self._felt = np.flatnonzero((self._bend != 0).any(axis=(0, 1)))
-        self._speeds = system.sweep(recursion, slope[self._felt])
+        rates = system.placed(system.A, 0) + system.B @ system.applied + system.placed(system.offset, -1)
+        self._speeds = system.sweep(recursion, rates[self._felt])
 
     @property
-    def cost_box(self) -> tuple[Array, Array]:
-        return self.samples.cost_box
+    def cost_table(self) -> Array:
+        return self._samples.cost_table
 
     def advance(self, count: int) -> Array:
-        values = self.samples.advance(count)
-        values[:, self._limits] = self._peaks(self._nodes.advance(count), self._speeds.advance(count))
+        loop = self.step.system.loop
+        values = self._samples.advance(count)
+        moments = np.zeros(values.shape)
+        nodes = self._at_nodes(self._nodes.advance(count))
+        peaks = self._peaks(nodes, self._speeds.advance(count))
+        steps = len(self.worst_moments) + np.arange(count)
+        going_on = (steps != loop.horizon) | (loop.invariance != "none")
+        within = np.ix_(going_on, self._limits)
+        values[within] = peaks[going_on]
+        moments[within] = np.argmax(nodes, axis=1)[going_on] / self.step.parts
+        self.worst_moments = np.vstack([self.worst_moments, moments])
         return values
 
     def tail(self) -> Array | None:
-        values, nodes, speeds = self.samples.tail(), self._nodes.tail(), self._speeds.tail()
+        values = self._samples.tail()
+        nodes = self._nodes.tail()
+        speeds = self._speeds.tail()
         if values is None or nodes is None or speeds is None:
             return None
-        values[self._limits] = self._peaks(nodes[None], speeds[None])[0]
+        values[self._limits] = self._peaks(self._at_nodes(nodes[None]), speeds[None])[0]
         return values
 
+    def _added_by_disturbance(self, moved: Any, on_v: Any) -> Array:
+        """Bounds on what v adds to each direction at each node: through x since the sample, and directly."""
+        step = self.step
+        disturbances = step.system.instance.disturbance_set
+        pushed = extent(moved @ step.system.E, disturbances)
+        trapezoids = step.h * (pushed[:, :-1] + pushed[:, 1:]) / 2
+        by_part = trapezoids + (magnitude(moved[:-1]) @ step.chord_error)[..., None]
+        so_far = np.concatenate([np.zeros_like(by_part[:, :1]), np.cumsum(by_part, axis=1)], axis=1)
+        return so_far + extent(on_v, disturbances)[:, None]
+
+    def _at_nodes(self, pairs: Array) -> Array:
+        """The limits' bounds, with the axes (step, node, limit)."""
+        return self._directions.values(pairs.reshape(len(pairs), self.step.parts + 1, len(self._directions.basis), 2))
+
     def _peaks(self, nodes: Array, speeds: Array) -> Array:
-        """The top of each part's parabola, and the largest over the step."""
-        interval = self.interval
-        values = self._watch.values(nodes.reshape(len(nodes), interval.parts + 1, len(self._watch.basis), 2))
-        speed = np.tile(interval.push, (len(nodes), 1))
+        """The top of each part's parabola, and the largest over the step.
+
+        A parabola that sags by s over a chord that rises by r tops its higher end by s (1 − r / 4s)², if r < 4s.
+        """
+        step = self.step
+        speed = np.tile(step.push, (len(nodes), 1))
         speed[:, self._felt] += np.maximum(speeds.max(axis=-1), 0)
         curvature = np.einsum("jdn,kn->kjd", self._bend, speed, optimize=True)
-        sag = interval.h**2 / 8 * curvature[..., self._watch.index] * np.abs(self._watch.factor)
-        rise = np.abs(np.diff(values, axis=1))
+        sag = step.h**2 / 8 * curvature[..., self._directions.index] * np.abs(self._directions.factor)
+        rise = np.abs(np.diff(nodes, axis=1))
         above = sag * np.maximum(1 - rise / np.where(sag > 0, 4 * sag, 1.0), 0) ** 2
-        return (np.maximum(values[:, :-1], values[:, 1:]) + above).max(axis=1)
+        return (np.maximum(nodes[:, :-1], nodes[:, 1:]) + above).max(axis=1)
+
+
+def _growth_rates(system: System) -> Array:
+    """M with |e^{A s}| ≤ e^{M h} for s ≤ h. A diagonal entry that is negative throughout only shrinks the left side."""
+    rates = magnitude(system.A)
+    diagonal = system.A.reshape(-1, 1)[:: system.states + 1]
+    highest = extent(diagonal, ONE)[..., 0].max(axis=0)
+    np.fill_diagonal(rates, np.maximum(highest, 0))
+    return rates

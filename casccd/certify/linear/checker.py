@@ -1,45 +1,63 @@
-"""The checker of a linear loop."""
+"""The checker of a linear loop. At samples its tube is exact. Between them, each step is cut as finely as it takes."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.checker import Checker
-from casccd.certify.conclusion import conclude
-from casccd.certify.findings import EXTRA_STEPS, Findings, follow
-from casccd.certify.linear.between import FEWEST_PARTS, Interval, IntervalOutlook, first_parts, most_parts
-from casccd.certify.linear.sampled import SampledOutlook, Watch, watch_loop
+from casccd.certify.checker import Checker, Evidence
+from casccd.certify.directions import Directions
+from casccd.certify.findings import EXTRA_STEPS, TAIL, Findings, follow
+from casccd.certify.linear.between import ContinuousBounds, CutStep
+from casccd.certify.linear.matrices import magnitude
+from casccd.certify.linear.sampled import SampledBounds, loop_directions
 from casccd.certify.linear.system import System, loop_matrices
-from casccd.certify.linear.witness import interval_witness, sampled_witness
-from casccd.certify.motion import Stepper, linear_stepper
-from casccd.certify.tube_cost import cost_terms
 from casccd.loop.closed_loop import Loop
 from casccd.loop.evaluator import Evaluator
 from casccd.loop.instance import Instance, Undecidable
-from casccd.results.certificate import Certificate
-from casccd.results.trajectory import Trajectory
-from casccd.runs.cases import WorstCase
+from casccd.runs.cases import Cases
+from casccd.runs.linear import Aim, attaining_runs
+from casccd.runs.replay import breaks_limit
+from casccd.runs.runner import Runner
 
 # Multiplications spent past the horizon: about a minute. A loop of some 400 states or more gets fewer steps.
 _EXTRA_WORK = 5e11
-_WORK_PER_NODE_PAIR = 500  # These are not matrix products, and so count for more.
+# Between samples, each node of a limit meets each node of a disturbance. That is no matrix product, so it counts more.
+_WORK_PER_NODE_PAIR = 500
 # Radians per part of a step, for a first proof between samples. The bound's slack goes as its square.
 _PROOF_PHASE = 0.03
-# Parts of a step in the baseline's tube, which must not change from one design to the next.
-MEASURED_PARTS = 32
+FEWEST_PARTS = 8
+_MOST_PARTS = 1024
+# Matrix entries that the nodes of one step may take: 400 MB.
+_NODE_ENTRIES = 50_000_000
+# Parts of a step where the cut must not change from one design to the next.
+STEADY_PARTS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class FollowedTube:
+    """A tube that was followed, with each step cut into `parts`. Zero parts stand for the samples alone."""
+
+    system: System
+    parts: int
+    findings: Findings
+    cost_table: Array
+    worst_moments: Array | None
+
+    def aim(self, face: int, step: int) -> Aim:
+        """At the instant of that step at which the face's bound is highest."""
+        step = self.findings.followed if step == TAIL else step
+        moment = 0.0 if self.worst_moments is None else self.worst_moments[step, face]
+        return Aim(face, step, moment, self.system.instance.parameters)
 
 
 class LinearChecker(Checker):
     def __init__(self, loop: Loop) -> None:
         super().__init__(loop)
-        self.matrices = loop_matrices(self.loop)
-        self._evaluate = Evaluator(self.loop.constants, self.matrices)
-
-    @cached_property
-    def watch(self) -> Watch:
-        return watch_loop(self.loop)
+        self.matrices = loop_matrices(loop)
+        self._evaluate = Evaluator(loop.constants, self.matrices)
 
     def system(self, instance: Instance) -> System:
         matrices = self._evaluate(instance.constants)
@@ -47,99 +65,107 @@ class LinearChecker(Checker):
             raise Undecidable("At this design, an entry of the plant, the controller or the cost is NaN or infinite.")
         return System(self.loop, instance, *matrices)
 
-    def certify(self, design: Array) -> Certificate:
-        system = self.system(self.instance(design))
-        findings, cost_box, run, parts = self.examine(system)
-        terms = cost_terms(self.loop.cost, system.instance.design_cost, *cost_box)
-        doubt = f"Each step was cut into {parts} parts." if parts else ""
-        return conclude(self.loop, system.instance, findings, terms, run, doubt=doubt)
-
-    def examine(self, system: System) -> tuple[Findings, tuple[Array, Array], Trajectory | None, int]:
-        """The findings, the cost's bounds, a counterexample if there is one, and the parts of a step that it took."""
-        returning = self.loop.faces.returning
-        before = np.full(np.count_nonzero(returning), np.inf)
-        for parts in self.refinements(system):
-            outlook = self.outlook(system, parts)
-            findings = self.follow(system, outlook)
-            run = self.counterexample(system, findings, parts)
-            outside = (findings.peaks - system.instance.bounds)[returning]
-            # Each refinement leaves a sixteenth of the slack, which tells whether a missed return is within reach.
-            in_reach = (
-                self.loop.invariance == "return" and (outside > 0).any() and (outside <= (before - outside) / 8).all()
-            )
-            if run is not None or not (findings.suspects or in_reach):
-                break
-            before = outside
-        return findings, outlook.cost_box, run, parts
+    def examine(self, instance: Instance) -> Evidence:
+        tube, breach = self.decide(self.system(instance))
+        return Evidence(
+            instance=instance,
+            findings=tube.findings,
+            cost_table=tube.cost_table,
+            attained_cost_table=self.attained_cost_table(tube.system, tube.parts) if tube.parts else tube.cost_table,
+            runs=self.worst_runs([tube]) if breach is None else breach,
+            doubt=f"Each step was cut into {tube.parts} parts." if tube.parts and tube.findings.suspects else "",
+        )
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:
         system = self.system(self.instance(design))
-        return self.support_of(system, directions, steps, next(self.refinements(system)))
+        return self.support_of(system, directions, steps, next(self._cuts(system)))
 
-    def measure(self, design: Array, steps: int, cases: Sequence[WorstCase] = ()) -> tuple[float, Array]:
-        instance = self.instance(design)
-        values, lower, upper = self.tables(instance, steps)
-        return sum(cost_terms(self.loop.cost, instance.design_cost, lower, upper).values()), values
+    def support_of(self, system: System, directions: Array, steps: int, parts: int) -> Array:
+        rows = Directions.of(directions)
+        recursion = CutStep(system, parts).recursion() if parts else system.recursion()
+        return rows.values(system.sweep(recursion, system.closed(rows.basis)).advance(steps + 1))
 
-    def stepper(self, instance: Instance) -> Stepper:
-        return linear_stepper(*self._evaluate(instance.constants)[:4], discrete=self.loop.plant.discrete)
+    def decide(self, system: System) -> tuple[FollowedTube, Cases | None]:
+        """The tube, on ever finer cuts until it keeps the limits or runs break one; and those runs, if they do."""
+        returning = self.loop.faces.returning
+        before = np.full(np.count_nonzero(returning), np.inf)
+        for parts in self._cuts(system):
+            tube = self.follow(system, parts)
+            if tube.findings.suspects:
+                runner = Runner(self.formulas, system.instance, accurate=True)
+                runs = attaining_runs(runner, [tube.aim(*suspect) for suspect in tube.findings.suspects], parts or 1)
+                if not parts or breaks_limit(runner, runs):
+                    return tube, runs
+            # Each finer cut leaves a sixteenth of the slack, which tells whether a missed return is within reach.
+            outside = (tube.findings.peaks - system.instance.bounds)[returning]
+            within_reach = (outside > 0).any() and (outside <= (before - outside) / 8).all()
+            if not (tube.findings.suspects or (within_reach and self.loop.invariance == "return")):
+                break
+            before = outside
+        return tube, None
 
-    def tables(self, instance: Instance, steps: int) -> tuple[Array, Array, Array]:
-        """The faces' bounds up to `steps`, and the cost rows' lower and upper bounds up to the horizon."""
-        outlook = self.outlook(self.system(instance), MEASURED_PARTS * self.loop.between_samples)
-        values = outlook.advance(steps + 1)
-        lower, upper = (bound[: self.loop.horizon + 1] for bound in outlook.cost_box)
-        return values, lower, upper
+    def follow(self, system: System, parts: int, extra: int = EXTRA_STEPS, *, patient: bool = True) -> FollowedTube:
+        """See `findings.follow`. A large loop gets fewer than `extra` steps."""
+        work = (len(self._directions.basis) + system.order) * system.order**2 + self._node_work(parts)
+        extra = min(extra, int(_EXTRA_WORK / work))
+        bounds = self.face_bounds(system, parts)
+        findings = follow(self.loop, system.instance.bounds, bounds, extra, patient=patient)
+        moments = bounds.worst_moments if isinstance(bounds, ContinuousBounds) else None
+        return FollowedTube(system, parts, findings, bounds.cost_table, moments)
 
-    def refinements(self, system: System) -> Iterator[int]:
-        """Ever finer cuts of a step to try. Zero stands for the samples alone."""
-        if not self.loop.between_samples:
+    def face_bounds(self, system: System, parts: int) -> SampledBounds | ContinuousBounds:
+        if parts:
+            return ContinuousBounds(system, self._directions, parts)
+        return SampledBounds(system, self._directions, system.recursion())
+
+    def tables(self, system: System, steps: int) -> tuple[Array, Array]:
+        """The bounds on the faces at steps 0 … `steps`, and the cost table, on the same cut for all designs."""
+        bounds = self.face_bounds(system, STEADY_PARTS if self.loop.between_samples else 0)
+        return bounds.advance(steps + 1), bounds.cost_table
+
+    def attained_cost_table(self, system: System, parts: int) -> Array:
+        """That of the runs which hold v over each of `parts`."""
+        bounds = SampledBounds(system, self._directions, CutStep(system, parts).held_recursion())
+        bounds.advance(self.loop.horizon + 1)
+        return bounds.cost_table
+
+    def worst_runs(self, tubes: Sequence[FollowedTube]) -> Cases:
+        """For each face, the run that takes it highest on any of the tubes. The faces with the least room are first."""
+        instance = tubes[0].system.instance
+        peaks = np.array([tube.findings.peaks for tube in tubes])
+        room = (instance.bounds - peaks.max(axis=0)) / np.maximum(np.abs(instance.bounds), 1e-300)
+        aims = []
+        for face in np.argsort(room).tolist():
+            tube = tubes[int(np.argmax(peaks[:, face]))]
+            aims.append(tube.aim(face, int(tube.findings.steps[face])))
+        runner = Runner(self.formulas, instance, accurate=True)
+        cut = self.loop.between_samples and runner.batch_size(self.loop.horizon * FEWEST_PARTS) >= len(aims)
+        return attaining_runs(runner, aims, FEWEST_PARTS if cut else 1)
+
+    @cached_property
+    def _directions(self) -> Directions:
+        return loop_directions(self.loop)
+
+    def _node_work(self, parts: int) -> int:
+        """Of one step."""
+        limits = np.count_nonzero(~self.loop.faces.returning) // 2
+        return _WORK_PER_NODE_PAIR * max(1, int(limits) * self.loop.v.shape[0]) * parts**2
+
+    def _cuts(self, system: System) -> Iterator[int]:
+        """Ever finer cuts of a step to try."""
+        loop = self.loop
+        if not loop.between_samples:
             yield 0
             return
-        parts, most = first_parts(system, _PROOF_PHASE), most_parts(system)
-        affordable = np.sqrt(_EXTRA_WORK / (_WORK_PER_NODE_PAIR * self._node_pairs * self.loop.horizon))
-        most = max(parts, min(most, int(affordable)))
-        if parts**2 * self._node_pairs * _WORK_PER_NODE_PAIR * self.loop.horizon > _EXTRA_WORK / 100:
+        speed = np.abs(np.linalg.eigvals(magnitude(system.A))).max()
+        fitting = max(FEWEST_PARTS, min(_MOST_PARTS, _NODE_ENTRIES // system.order**2))
+        wanted = np.clip(speed * loop.dt / _PROOF_PHASE, FEWEST_PARTS, _MOST_PARTS)
+        parts = min(2 ** int(np.ceil(np.log2(wanted))), fitting)
+        affordable = int(np.sqrt(_EXTRA_WORK / (self._node_work(1) * loop.horizon)))
+        most = max(parts, min(fitting, affordable))
+        if self._node_work(parts) * loop.horizon > _EXTRA_WORK / 100:
             parts = FEWEST_PARTS  # Where a fine cut is dear, a coarse one often decides.
         while parts < most:
             yield parts
             parts *= 4
         yield most
-
-    def outlook(self, system: System, parts: int) -> SampledOutlook | IntervalOutlook:
-        return IntervalOutlook(system, self.watch, parts) if parts else SampledOutlook(system, self.watch)
-
-    def follow(
-        self,
-        system: System,
-        outlook: SampledOutlook | IntervalOutlook,
-        extra: int = EXTRA_STEPS,
-        *,
-        patient: bool = True,
-    ) -> Findings:
-        work = (len(self.watch.basis) + system.order) * system.order**2
-        if isinstance(outlook, IntervalOutlook):
-            work += _WORK_PER_NODE_PAIR * self._node_pairs * outlook.interval.parts**2
-        return follow(self.loop, system.instance.bounds, outlook, min(extra, int(_EXTRA_WORK / work)), patient=patient)
-
-    @cached_property
-    def _node_pairs(self) -> int:
-        """Between samples, every node of every limit meets every node of every disturbance."""
-        return max(1, np.count_nonzero(~self.loop.faces.returning) // 2 * self.loop.v.shape[0])
-
-    def support_of(self, system: System, directions: Array, steps: int, parts: int) -> Array:
-        watch = Watch.of(directions)
-        recursion = Interval(system, parts).recursion() if parts else system.sampled
-        return watch.values(system.sweep(recursion, system.closed(watch.basis)).advance(steps + 1))
-
-    def counterexample(self, system: System, findings: Findings, parts: int) -> Trajectory | None:
-        """The first run, aimed at a suspect face, that does break a limit."""
-        faces = self.loop.faces
-        interval = Interval(system, parts) if parts and findings.suspects else None
-        for face, step in dict.fromkeys(findings.suspects):
-            aim = faces.H[face], step, bool(faces.on_state[face])
-            witness = interval_witness(interval, *aim) if interval else sampled_witness(system, *aim)
-            run = self.replay(system.instance, *witness, substeps=parts or 1)
-            if run.violation is not None:
-                return run
-        return None

@@ -31,6 +31,7 @@ class Image:
     of: ConvexSet
 
     def extent(self, rows: Any) -> Array:
+        """ρ(l) and ρ(−l) of the sum, for each row l."""
         image = rows[..., self.matrix] if isinstance(self.matrix, slice) else rows @ self.matrix
         if self._side_by_side is not None:
             return extent(image, self._side_by_side)
@@ -52,6 +53,8 @@ def total_extent(images: Sequence[Image], rows: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
+    """z(0) is in the sum of the sets `start`, and z⁺ is in F z plus the sum of the sets `inflow`."""
+
     F: Any
     start: Sequence[Image]
     inflow: Sequence[Image]
@@ -61,7 +64,9 @@ class Sweep:
     """Bounds on rows·z + a direct term, step after step."""
 
     def __init__(self, recursion: Recursion, rows: Any, direct: Array | float = 0.0) -> None:
-        self.recursion, self.rows, self.taken = recursion, rows, 0
+        self.recursion = recursion
+        self.rows = rows
+        self.taken = 0
         self._following = orbit(recursion.F, rows)
         self._upcoming = self._following(1)
         self._forced: Any = direct + np.zeros((1, rows.shape[0], 2))
@@ -70,9 +75,8 @@ class Sweep:
 
     def advance(self, count: int) -> Array:
         """The bounds at the next `count` steps, as steps × rows × 2."""
-        widest = max(
-            self.rows.shape[1], *(i.matrix.shape[1] for i in self.recursion.inflow if not isinstance(i.matrix, slice))
-        )
+        matrices = [image.matrix for image in self.recursion.inflow if not isinstance(image.matrix, slice)]
+        widest = max(matrix.shape[1] for matrix in (self.rows, *matrices))
         chunk = max(1, _CHUNK // max(1, self.rows.shape[0] * widest))
         return np.concatenate([self._advance(min(chunk, count - done)) for done in range(0, count, chunk)])
 
@@ -84,13 +88,13 @@ class Sweep:
         """
         if self._hull is None:
             self._hull = Sweep(self.recursion, np.eye(self.rows.shape[1]))
-        if self._hull.taken < self.taken:
-            self._widest = np.maximum(self._widest, self._hull.advance(self.taken - self._hull.taken).max(axis=(0, 2)))
-        seen = observed(magnitude(self.recursion.F) != 0, (magnitude(self.rows)[needed_rows] != 0).any(axis=0))
-        power, inflow = (
-            magnitude(self._hull._upcoming)[0][np.ix_(seen, seen)],
-            self._hull._forced.max(axis=(0, 2))[seen],
-        )
+        hull = self._hull
+        if hull.taken < self.taken:
+            self._widest = np.maximum(self._widest, hull.advance(self.taken - hull.taken).max(axis=(0, 2)))
+        needed = (magnitude(self.rows)[needed_rows] != 0).any(axis=0)
+        seen = observed(magnitude(self.recursion.F) != 0, needed)
+        power = magnitude(hull._upcoming)[0][np.ix_(seen, seen)]
+        inflow = hull._forced.max(axis=(0, 2))[seen]
         radius = invariant_box(lambda box: power @ box + inflow, self._widest[seen])
         if radius is None:
             return None
@@ -100,9 +104,11 @@ class Sweep:
 
     def _advance(self, count: int) -> Array:
         block = np.concatenate([self._upcoming, self._following(count)])
-        rows, self._upcoming = block[:-1], block[-1:]
+        rows = block[:-1]
         gained = np.cumsum(total_extent(self.recursion.inflow, rows), axis=1)
         before = np.concatenate([np.zeros_like(gained[:, :1]), gained[:, :-1]], axis=1)
         bounds = total_extent(self.recursion.start, rows) + self._forced[:, None] + before
-        self._forced, self.taken = self._forced + gained[:, -1], self.taken + count
+        self._upcoming = block[-1:]
+        self._forced = self._forced + gained[:, -1]
+        self.taken += count
         return bounds.max(axis=0)

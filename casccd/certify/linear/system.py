@@ -1,4 +1,4 @@
-"""A linear loop as matrices over ζ = (z, v, noise, 1)."""
+"""A linear loop at one design, as matrices over ζ = (z, v, noise, 1), where z is the plant's state and the memory."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -13,6 +13,7 @@ from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
 from casccd.loop.sampling import sample
 from casccd.modeling.plants import LinearPlant
+from casccd.sets import ConvexSet
 
 
 def loop_matrices(loop: Loop) -> list[Matrix]:
@@ -23,18 +24,10 @@ def loop_matrices(loop: Loop) -> list[Matrix]:
     def column(vector: Matrix) -> Matrix:
         return vector if is_symbolic(vector) else vector[:, None]
 
-    closed = [loop.affine(expression) for expression in (loop.u, loop.applied, loop.update)]
+    controller = [loop.affine(expression) for expression in (loop.u, loop.applied, loop.update)]
     signals = loop.affine(ca.SX(loop.signals), closed=False)
-    return [
-        plant.A,
-        plant.B,
-        plant.E,
-        column(plant.offset),
-        *closed,
-        signals,
-        loop.cost.rows,
-        column(loop.cost.targets),
-    ]
+    cost = [loop.cost.rows, column(loop.cost.targets)]
+    return [plant.A, plant.B, plant.E, column(plant.offset), *controller, signals, *cost]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,60 +73,56 @@ class System:
 
     def hold(self, duration: float) -> tuple[Any, Any, Any]:
         """(Φ, drive, Γ): after `duration` with v held, x is Φ x + drive ζ + Γ v. A discrete plant takes one step."""
-        inputs = self.B.shape[1]
+        Phi = self.A
         held = np.concatenate([self.B, self.offset, self.E], axis=1)
-        Phi, held = (self.A, held) if self.loop.plant.discrete else sample(self.A, held, duration)
-        return (
-            Phi,
-            held[:, :inputs] @ self.applied + self.placed(held[:, inputs : inputs + 1], -1),
-            held[:, inputs + 1 :],
-        )
+        if not self.loop.plant.discrete:
+            Phi, held = sample(self.A, held, duration)
+        inputs = self.B.shape[1]
+        drive = held[:, :inputs] @ self.applied + self.placed(held[:, inputs : inputs + 1], -1)
+        return Phi, drive, held[:, inputs + 1 :]
 
     def placed(self, block: Any, column: int) -> Any:
         """Rows over ζ that are zero but for `block`, which begins at `column`."""
-        width, (rows, columns) = self.command.shape[1], block.shape
+        width = self.command.shape[1]
+        rows, columns = block.shape
         before = column % width
         return np.concatenate([np.zeros((rows, before)), block, np.zeros((rows, width - before - columns))], axis=1)
 
     def closed(self, directions: Any) -> Any:
         """Rows over ζ, from rows over the signals."""
-        rows, end = directions @ self.signals, self.noise.stop
-        return np.concatenate([rows[:, :end], rows[:, -1:]], axis=1) + rows[:, end:-1] @ self.command
+        rows = directions @ self.signals
+        inputs = slice(self.noise.stop, -1)
+        return np.concatenate([rows[:, : inputs.start], rows[:, -1:]], axis=1) + rows[:, inputs] @ self.command
 
     @property
     def costed(self) -> Any:
         """The cost's rows over ζ, less their targets."""
         return self.closed(self.cost_rows) + self.placed(self.cost_targets, -1) * -1.0
 
-    def recursion(self, plant_step: Any, extra: tuple[Image, ...] = ()) -> Recursion:
-        """The loop whose x⁺ is `plant_step` ζ, and `extra`."""
-        step, instance = np.concatenate([plant_step, self.update]), self.instance
+    def recursion(self, *inflow: Image) -> Recursion:
+        """The loop from sample to sample. What v adds to x is `inflow`, or without that, the effect of a held v."""
+        instance = self.instance
+        Phi, drive, Gamma = self._sample_step
+        plant_step = self.placed(Phi, 0) + drive
+        if not inflow:
+            plant_step = plant_step + self.placed(Gamma, self.v.start)
+        step = np.concatenate([plant_step, self.update])
         start = [Image(slice(0, self.states), instance.region)]
         if instance.memory_start.any():
             start.append(Image(np.append(np.zeros(self.states), instance.memory_start)[:, None], ONE))
-        return Recursion(step[:, : self.order].copy(), start, [*self.sources(step), *extra])
-
-    def sources(self, rows: Any) -> list[Image]:
-        """What v, the noise and the constant add to rows over ζ."""
-        instance = self.instance
-        return [
-            Image(rows[:, self.v], instance.disturbance_set),
-            Image(rows[:, self.noise], instance.noise_set),
-            Image(rows[:, -1:], ONE),
-        ]
+        sources = [Image(step[:, columns], of) for columns, of in self._sources]
+        return Recursion(step[:, : self.order].copy(), start, [*sources, *inflow])
 
     def sweep(self, recursion: Recursion, rows: Any, extra: Array | float = 0.0) -> Sweep:
-        """A sweep along rows over ζ."""
-        instance = self.instance
-        picks = [
-            Image(self.v, instance.disturbance_set),
-            Image(self.noise, instance.noise_set),
-            Image(slice(-1, None), ONE),
-        ]
-        return Sweep(recursion, rows[:, : self.order].copy(), total_extent(picks, rows) + extra)
+        """A sweep along rows over ζ, with `extra` added to every bound."""
+        direct = total_extent([Image(columns, of) for columns, of in self._sources], rows)
+        return Sweep(recursion, rows[:, : self.order].copy(), direct + extra)
+
+    @property
+    def _sources(self) -> list[tuple[slice, ConvexSet]]:
+        """The columns of ζ after z, each with the set that it is picked from."""
+        return [(self.v, self.instance.disturbance_set), (self.noise, self.instance.noise_set), (slice(-1, None), ONE)]
 
     @cached_property
-    def sampled(self) -> Recursion:
-        """The loop with v held over each step."""
-        Phi, drive, Gamma = self.hold(self.loop.dt)
-        return self.recursion(self.placed(Phi, 0) + drive + self.placed(Gamma, self.v.start))
+    def _sample_step(self) -> tuple[Any, Any, Any]:
+        return self.hold(self.loop.dt)

@@ -1,4 +1,7 @@
-"""Carries pieces of R(0) through the closed loop, step by step, as forms."""
+"""Carries pieces of R(0) through the closed loop, step by step, as forms.
+
+For every run from a piece there are values of the symbols and errors at which each form equals what it stands for.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,23 +11,27 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Mask
 from casccd.certify.nonlinear.flow import Stride, stride
 from casccd.certify.nonlinear.forms import Basis, Forms, boxed, size
 from casccd.certify.nonlinear.pieces import Domain, Frame, Piece, hull
-from casccd.certify.nonlinear.program import Ledger, Recorded
-from casccd.certify.nonlinear.step_size import Pace
+from casccd.certify.nonlinear.program import Ledger, Program, Recorded
+from casccd.certify.nonlinear.step_size import StepSize
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
-from casccd.runs.integration import cost_quantities, plant_dynamics
 
 # Disturbance symbols that keep their identity and their shape. Older ones become errors.
 _KEPT_SYMBOLS = 512
 # Errors that are kept before the small ones are boxed. A flow makes far more of them, each far smaller.
-_KEPT_ERRORS, _KEPT_FLOW_ERRORS = 1024, 192
+_KEPT_ERRORS = 1024
+_KEPT_FLOW_ERRORS = 192
+# A piece is given up when its errors are this many times the rest of it and the state's scale.
+_USELESS = 4.0
+
+SWAMPED = "The enclosure's remainders grew without bound."
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Detail:
     """How fine an enclosure is.
 
@@ -44,147 +51,210 @@ class Programs:
     """A loop's expressions over one table of rows: x, memory, parameters, v, noise, u and the next memory."""
 
     def __init__(self, loop: Loop) -> None:
+        self.loop = loop
         following = ca.SX.sym("following", loop.memory.shape[0])
         groups = [loop.x, loop.memory, loop.uncertain.symbols, loop.v, loop.law.sensors.noise, loop.u, following]
         ends = np.cumsum([0, *(group.shape[0] for group in groups)]).tolist()
-        self.x, self.memory, self.parameters, self.v, self.noise, self.u, self.following = (
-            slice(*pair) for pair in pairwise(ends)
+        places = [slice(*pair) for pair in pairwise(ends)]
+        self.x, self.memory, self.parameters, self.v, self.noise, self.u, self.following = places
+        rows = ca.vertcat(*groups)
+        design = loop.design.symbols
+        self._control = Recorded(ca.vertcat(loop.clipped, loop.closed(loop.update)), rows, design)
+        self._plant = Recorded(loop.dynamics(loop.applied), rows, design)
+        self._observe = Recorded(loop.watched, rows, design)
+
+    def model(self, instance: Instance) -> "Model":
+        return Model(
+            rows=self,
+            loop=self.loop,
+            instance=instance,
+            control=self._control(instance.design),
+            plant=self._plant(instance.design),
+            observe=self._observe(instance.design),
+            domain=Domain(instance.region, self.loop.uncertain),
+            v=Frame.of(instance.disturbance_set),
+            noise=Frame.of(instance.noise_set),
+            between_samples=self.loop.between_samples,
         )
-        self.loop, rows, design = loop, ca.vertcat(*groups), loop.design.symbols
-        self.control = Recorded(ca.vertcat(loop.clipped, loop.closed(loop.update)), rows, design)
-        self.plant = Recorded(plant_dynamics(loop, loop.applied), rows, design)
-        self.observe = Recorded(ca.vertcat(loop.signals, cost_quantities(loop)), rows, design)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """The loop at one design."""
+    """The loop at one design. `control` gives u and the next memory, and `observe` gives `Loop.watched`."""
 
-    def __init__(self, programs: Programs, instance: Instance, horizon: int, *, between_samples: bool) -> None:
-        self.rows, self.loop, self.instance = programs, programs.loop, instance
-        self.horizon, self.between_samples = horizon, between_samples
-        self.control, self.plant, self.observe = (
-            recorded(instance.design) for recorded in (programs.control, programs.plant, programs.observe)
-        )
-        self.is_curved = any(program.nodes for program in (self.control, self.plant, self.observe))
-        self.domain = Domain(instance.region, self.loop.uncertain)
-        self.v, self.noise = Frame.of(instance.disturbance_set), Frame.of(instance.noise_set)
+    rows: Programs
+    loop: Loop
+    instance: Instance
+    control: Program
+    plant: Program
+    observe: Program
+    domain: Domain
+    v: Frame
+    noise: Frame
+    between_samples: bool
+
+    @property
+    def is_curved(self) -> bool:
+        return any(program.nodes for program in (self.control, self.plant, self.observe))
 
 
 class Enclosure:
-    """The loop's state for a batch of pieces. `watched` has rows over the signals and then the cost's quantities."""
+    """The loop's `state` for a batch of pieces, and bounds on the rows `watched` over `Loop.watched`.
 
-    def __init__(self, model: Model, pieces: Sequence[Piece], watched: Array, detail: Detail) -> None:
-        self.model, self.detail, self._watched = model, detail, watched
+    Bounds have the axes (piece, row, side), where the sides are the most of a row and of its negative. A piece that is
+    lost is NaN. `flow` takes the plant through one of the `parts` of a step.
+    """
+
+    def __init__(self, model: Model, pieces: Sequence[Piece], watched: Array, detail: Detail, parts: int = 1) -> None:
+        loop = model.loop
+        self.model = model
+        self.detail = detail
+        self._watched = watched
+        # Time within a stride is a symbol too, and comes first.
+        self._clocks = 0 if loop.plant.discrete else 1
         self.state = self._start(pieces)
-        first = int(not model.loop.plant.discrete) + 1
-        self.ledger = Ledger(slice(first, first + len(pieces[0].lower)), np.zeros((len(pieces), len(pieces[0].lower))))
-        self.pace = Pace(model.loop.dt, model.horizon, detail.parts, detail.scale, detail.tolerance)
+        coordinates = len(pieces[0].lower)
+        suspects = slice(1 + self._clocks, 1 + self._clocks + coordinates)
+        self.ledger = Ledger(suspects, blame=np.zeros((len(pieces), coordinates)))
+        self.step_size = StepSize(
+            loop.dt / parts,
+            duration=loop.dt * loop.horizon,
+            parts=detail.parts,
+            allowed=detail.tolerance * detail.scale,
+        )
         self._miss: Array | float = 0.0
+
+    @property
+    def lost(self) -> Mask:
+        return np.isnan(self.state.data[:, 0, 0])
 
     def advance(self, steps: int) -> tuple[Array, Array]:
         """Bounds at the present sample and the next `steps`: at the samples, and from each sample to the next.
 
-        They have the axes (piece, step, row, side), where the sides are the most of a row and of its negative. The
-        two tables agree at the last sample, and everywhere unless the limits hold between samples.
+        They have the axes (piece, step, row, side). The two tables agree at the last sample, and everywhere unless the
+        limits hold between samples.
         """
-        sampled, throughout = [], []
+        sampled = np.full((len(self.lost), steps + 1, len(self._watched), 2), np.inf)
+        throughout = sampled.copy()
         for step in range(steps + 1):
-            now = self._commanded()
-            sampled.append(self._observed(now))
-            throughout.append(sampled[-1] if step == steps else self._move(now, sampled[-1]))
-            if np.isnan(self.state.data[:, 0, 0]).all():
+            now = self.commanded(self.model.v, self.model.noise)
+            sampled[:, step] = throughout[:, step] = self.observed(now)
+            if step == steps:
                 break
-        tables = np.full((2, len(sampled[0]), steps + 1, *sampled[0].shape[1:]), np.inf)
-        tables[:, :, : len(sampled)] = np.stack(sampled, axis=1), np.stack(throughout, axis=1)
-        tables[np.isnan(tables)] = np.inf
-        return tables[0], tables[1]
+            now, within = self.flow(now)
+            throughout[:, step] = np.maximum(sampled[:, step], within)
+            self.end_step(now)
+            if self.lost.all():
+                break
+        return np.nan_to_num(sampled, nan=np.inf, posinf=np.inf), np.nan_to_num(throughout, nan=np.inf, posinf=np.inf)
 
-    def _start(self, pieces: Sequence[Piece]) -> Forms:
-        model, rows, domain = self.model, self.model.rows, self.model.domain
-        lower, upper = np.array([piece.lower for piece in pieces]), np.array([piece.upper for piece in pieces])
-        clock, count = int(not model.loop.plant.discrete), lower.shape[1]
-        shapes = [frame.shape for frame in (model.v, model.noise) if frame.shape]
-        shape = np.full(clock + count, -1)
-        if vertices := [piece.vertices for piece in pieces if piece.vertices is not None]:
-            shape[clock : clock + domain.starts] = len(shapes)
-            shapes.append(hull(vertices))
-        tracked = (np.arange(clock + count) < clock) | self.detail.second_order
-        basis = Basis(tracked, np.zeros(clock + count, dtype=np.intp), shape, tuple(shapes))
-        data, placed = np.zeros((len(pieces), rows.following.stop, basis.pairs.stop)), np.r_[rows.x, rows.parameters]
-        data[:, placed, 0] = domain.centre + (lower + upper) / 2 @ domain.generators.T
-        data[:, placed, 1 + clock : basis.symbols.stop] = domain.generators * (upper - lower)[:, None] / 2
-        data[:, rows.memory, 0] = model.instance.memory_start
-        return Forms.of(basis, data)
-
-    def _commanded(self) -> Forms:
+    def commanded(self, v: Frame, noise: Frame) -> Forms:
         """The state with this sample's disturbance, noise, input and next memory."""
-        model, rows, window = self.model, self.model.rows, self.detail.window
-        now = _renewed(self.state, rows.v, model.v, tracked=window > 0 and not model.between_samples)
-        now = _renewed(now, rows.noise, model.noise, tracked=window > 0)
-        return now.with_rows(slice(rows.u.start, None), model.control(now, self.ledger))
+        rows = self.model.rows
+        tracked = self.detail.window > 0
+        now = renewed(self.state, rows.v, v, tracked=tracked and not self.model.between_samples)
+        now = renewed(now, rows.noise, noise, tracked=tracked)
+        return now.with_rows(slice(rows.u.start, None), self.model.control(now, self.ledger))
 
-    def _observed(self, now: Forms) -> Array:
+    def observed(self, now: Forms) -> Array:
         low, high = self.model.observe(now, self.ledger).mapped(self._watched).bounds()
         self.ledger.work += now.data.size
         return np.stack([high, -low], axis=-1)
 
-    def _move(self, now: Forms, bounds: Array) -> Array:
-        """Take one step, and give `bounds` widened to all of it."""
-        model, rows = self.model, self.model.rows
+    def flow(self, now: Forms) -> tuple[Forms, Array | float]:
+        """The forms after the plant has moved, and bounds on the way there if the limits hold between samples."""
+        model = self.model
+        rows = model.rows
         if model.loop.plant.discrete:
-            now = now.with_rows(rows.x, model.plant(now, self.ledger))
-        else:
-            now, bounds = self._flow(now, bounds)
+            return now.with_rows(rows.x, model.plant(now, self.ledger)), -np.inf
+        varying = model.v.generators.shape[1] if model.between_samples else 0
+        bounds: Array | float = -np.inf
+        self.step_size.begin()
+        while h := self.step_size.length():
+            before = renewed(now, rows.v, model.v, tracked=False) if varying else now
+            step = stride(model.plant, before, rows.x.stop, h=h, varying=varying, miss=self._miss, ledger=self.ledger)
+            trouble = ""
+            if not step.proved[step.defined].all():
+                trouble = self.step_size.shorten(step)
+                if not trouble:
+                    continue
+            lost = ~step.proved | self._swamped(before.basis, step.end)
+            if not (lost.all() or self.step_size.accepts(step, ~lost, between_samples=model.between_samples)):
+                continue
+            if (lost & step.defined).any():
+                self.ledger.trouble = self.ledger.trouble or trouble or SWAMPED
+            after = before.with_rows(rows.x, Forms.of(before.basis, step.end))
+            after.data[lost] = after.low[lost] = after.high[lost] = np.nan
+            if model.between_samples:
+                bounds = np.maximum(bounds, np.maximum(self._swept(before, step), self._swept(after, step)))
+            now = self._tidied(after)
+            self._miss = step.miss
+            if lost.all():
+                break
+        return now, bounds
+
+    def end_step(self, now: Forms) -> None:
+        """Move the memory on, and drop what belongs to the step that ended."""
+        rows = self.model.rows
         now = now.with_rows(rows.memory, now.rows(rows.following))
-        now.data[:, rows.v.start :] = now.low[:, rows.v.start :] = now.high[:, rows.v.start :] = 0.0
+        passing = slice(rows.v.start, None)
+        now.data[:, passing] = now.low[:, passing] = now.high[:, passing] = 0.0
         self.state = self._tidied(now)
-        return bounds
+
+    def _start(self, pieces: Sequence[Piece]) -> Forms:
+        """Each coordinate of a piece is a symbol."""
+        model = self.model
+        rows = model.rows
+        domain = model.domain
+        lower = np.array([piece.lower for piece in pieces])
+        upper = np.array([piece.upper for piece in pieces])
+        count = self._clocks + lower.shape[1]
+        shapes = [frame.shape for frame in (model.v, model.noise) if frame.shape]
+        shape = np.full(count, -1)
+        vertices = [piece.vertices for piece in pieces if piece.vertices is not None]
+        if vertices:
+            shape[self._clocks : self._clocks + domain.starts] = len(shapes)
+            shapes.append(hull(vertices))
+        tracked = (np.arange(count) < self._clocks) | self.detail.second_order
+        basis = Basis(tracked=tracked, block=np.zeros(count, dtype=np.intp), shape=shape, shapes=tuple(shapes))
+        data = np.zeros((len(pieces), rows.following.stop, basis.pairs.stop))
+        placed = np.r_[rows.x, rows.parameters]
+        data[:, placed, 0] = domain.centre + (lower + upper) / 2 @ domain.generators.T
+        data[:, placed, 1 + self._clocks : basis.symbols.stop] = domain.generators * (upper - lower)[:, None] / 2
+        data[:, rows.memory, 0] = model.instance.memory_start
+        return Forms.of(basis, data)
 
     def _tidied(self, now: Forms) -> Forms:
         most = _KEPT_ERRORS if self.model.loop.plant.discrete else _KEPT_FLOW_ERRORS
         return now.forgetting(self.detail.window, _KEPT_SYMBOLS).reduced(max(most, 8 * now.data.shape[1]))
 
-    def _flow(self, now: Forms, bounds: Array) -> tuple[Forms, Array]:
-        model, rows, pace = self.model, self.model.rows, self.pace
-        varying = model.v.generators.shape[1] * model.between_samples
-        pace.begin()
-        while h := pace.length():
-            before = _renewed(now, rows.v, model.v, tracked=False) if varying else now
-            step = stride(model.plant, before, rows.x.stop, h, varying, self._miss, self.ledger)
-            if not step.proved[step.defined].all() and pace.retry(step):
-                continue
-            after = before.with_rows(rows.x, Forms.of(before.basis, step.end))
-            lost = ~step.proved | pace.hopeless(after.basis, step.end)
-            if (lost & step.defined).any():
-                self.ledger.trouble = self.ledger.trouble or pace.complaint
-            after.data[lost] = after.low[lost] = after.high[lost] = np.nan
-            if model.between_samples:
-                bounds = np.maximum(bounds, np.maximum(self._swept(before, step), self._swept(after, step)))
-            now, self._miss = self._tidied(after), step.miss
-            if lost.all():
-                break
-            pace.accept(step, ~lost, between_samples=model.between_samples)
-        return now, bounds
+    def _swamped(self, basis: Basis, end: Array) -> Mask:
+        """Pieces that are little but errors. They would only shorten the strides of the others."""
+        excess = size(end[..., basis.errors]) - _USELESS * (self.detail.scale + size(end[..., basis.symbols]))
+        return excess.max(axis=1) > 0
 
     def _swept(self, end: Forms, step: Stride) -> Array:
         """Bounds about one end of a stride. The signals are linear in x, so the two ends cover the chord."""
         rows = self.model.rows
         # An output feels the disturbance of the instant, which is free of the mean that moved the state.
-        end = _renewed(end, rows.v, self.model.v, tracked=False)
+        end = renewed(end, rows.v, self.model.v, tracked=False)
         x = boxed(np.concatenate([end.data[:, rows.x], step.bow[..., None] / 2], axis=-1), step.sway)
         x[..., 0] += step.bow / 2
-        return self._observed(end.with_rows(rows.x, Forms.of(end.basis, x)))
+        return self.observed(end.with_rows(rows.x, Forms.of(end.basis, x)))
 
 
-def _renewed(now: Forms, rows: slice, frame: Frame, *, tracked: bool) -> Forms:
+def renewed(now: Forms, rows: slice, frame: Frame, *, tracked: bool) -> Forms:
     """The forms with these rows set to any point of the frame's set, whatever came before."""
     if rows.start == rows.stop:
         return now
-    count, shape = frame.generators.shape[1], now.basis.shapes.index(frame.shape) if frame.shape else -1
+    count = frame.generators.shape[1]
+    shape = now.basis.shapes.index(frame.shape) if frame.shape else -1
     now = now.with_block(count, shape, tracked=tracked)
     now.data[:, rows] = 0.0
     now.data[:, rows, 0] = frame.centre
     now.data[:, rows, now.basis.symbols.stop - count : now.basis.symbols.stop] = frame.generators
-    low, high = now.low.copy(), now.high.copy()
-    low[:, rows], high[:, rows] = frame.centre - size(frame.generators), frame.centre + size(frame.generators)
+    low = now.low.copy()
+    high = now.high.copy()
+    low[:, rows] = frame.centre - size(frame.generators)
+    high[:, rows] = frame.centre + size(frame.generators)
     return dataclasses.replace(now, low=low, high=high)

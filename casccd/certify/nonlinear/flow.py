@@ -52,7 +52,7 @@ class Stride:
 
 
 def stride(
-    plant: Program, given: Forms, states: int, h: float, varying: int, miss: Array | float, ledger: Ledger
+    plant: Program, given: Forms, states: int, *, h: float, varying: int, miss: Array | float, ledger: Ledger
 ) -> Stride:
     """Advance the first `states` rows. The last `varying` symbols may change within the step.
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from casccd.arrays import Array, Mask
 from casccd.certify.nonlinear.flow import Stride
-from casccd.certify.nonlinear.forms import Basis, size
 
 # The spectral radius of |h A| to aim for.
 _PHASE = 0.5
@@ -12,61 +11,79 @@ _PHASE = 0.5
 _MOST_PARTS = 4096
 # Halvings in a row, after which the fault is with the size of the set and not with the stride.
 _HALVINGS = 4
-# A piece is given up when its errors are this many times the rest of it and the state's scale.
-_USELESS = 4.0
+# A stride is taken again if the right one is under this share of it. The next is at most the inverse times as long.
+_SHORTER = 0.5
 # Inputs that vary within a stride cost an error of first order in h, so they get this many times the tolerance.
 _STRAY_SHARE = 10.0
 
+STIFF = f"The plant is too stiff for its sample time: one step needs over {_MOST_PARTS:,} parts."
+ESCAPES = "No enclosure of the differential equation's solutions was found: they may escape."
 
-class Pace:
-    """See `Detail` for the arguments. `taken` counts the strides of the latest step."""
 
-    def __init__(self, dt: float, horizon: int, parts: int | None, scale: Array | float, tolerance: float) -> None:
-        self._dt, self._duration, self._scale, self._tolerance = dt, dt * horizon, scale, tolerance
-        self.parts, self.taken, self.complaint = parts, 0, ""
-        self._h, self._left, self._failures = dt / 4, 0.0, 0
+class StepSize:
+    """Cuts each step of length `dt` into `parts` equal strides or, without `parts`, into as many as it takes.
+
+    Those are such that time adds about as much to the remainders as the set's size does, or else `allowed` to each
+    state over `duration`. `taken` counts the strides of the latest step.
+    """
+
+    def __init__(self, dt: float, *, duration: float, parts: int | None, allowed: Array | float) -> None:
+        self.parts = parts
+        self.taken = 0
+        self._dt = dt
+        self._duration = duration
+        self._allowed = allowed
+        self._h = dt / 4
+        self._left = 0.0
+        self._failures = 0
 
     def begin(self) -> None:
-        self._left, self.taken = self._dt, 0
-        self._h = self._dt / self.parts if self.parts else self._h
+        self._left = self._dt
+        self.taken = 0
+        if self.parts:
+            self._h = self._dt / self.parts
 
     def length(self) -> float:
         """The next stride, which divides what is left of the step evenly. Zero at its end."""
-        if self._left:
-            self._h = self._left / max(np.ceil(self._left / self._h - 1e-6), 1.0)
-        return self._h if self._left else 0.0
+        if not self._left:
+            return 0.0
+        self._h = self._left / max(np.ceil(self._left / self._h - 1e-6), 1.0)
+        return self._h
 
-    def retry(self, failed: Stride) -> bool:
-        """Shorten the stride if that may help."""
+    def shorten(self, failed: Stride) -> str:
+        """After a stride that was not proved: try a shorter one, or say why that cannot help."""
         phase = failed.phase[failed.defined].min()
         shorter = self._h * min(0.5, _PHASE / phase) if phase else self._h / 2
+        too_short = shorter < self._dt / _MOST_PARTS
         self._failures += 1
-        if shorter < self._dt / _MOST_PARTS and phase > _PHASE:
-            self.complaint = f"The plant is too stiff for its sample time: one step needs over {_MOST_PARTS:,} parts."
-        elif shorter < self._dt / _MOST_PARTS or self._failures > _HALVINGS:
-            self.complaint = "No enclosure of the differential equation's solutions was found: they may escape."
-        else:
-            self._h = shorter
-            return True
-        return False
+        if too_short and phase > _PHASE:
+            return STIFF
+        if too_short or self._failures > _HALVINGS:
+            return ESCAPES
+        self._h = shorter
+        return ""
 
-    def hopeless(self, basis: Basis, end: Array) -> Mask:
-        """Pieces whose errors have swamped them. They would only shorten the strides of the others."""
-        self.complaint = self.complaint or "The enclosure's remainders grew without bound."
-        excess = size(end[..., basis.errors]) - _USELESS * (self._scale + size(end[..., basis.symbols]))
-        return excess.max(axis=1) > 0
+    def accepts(self, stride: Stride, alive: Mask, *, between_samples: bool) -> bool:
+        """Move on, unless the stride was far too long. Either way, choose the next."""
+        h = self._h
+        shortest = self._dt / _MOST_PARTS
+        if not self.parts:
+            factor = self._right_factor(stride, alive, between_samples=between_samples)
+            self._h = float(np.clip(h * np.clip(factor, _SHORTER**3, 1 / _SHORTER), shortest, self._dt))
+            if factor < _SHORTER and h > 2 * shortest:
+                return False
+        self._failures = 0
+        self._left = 0.0 if h == self._left else self._left - h
+        self.taken += 1
+        return True
 
-    def accept(self, step: Stride, alive: Mask, *, between_samples: bool) -> None:
-        """Move on. The next stride is such that time adds about as much to the remainders as the set's size does."""
-        h, self._failures = self._h, 0
-        self._left, self.taken = 0.0 if h == self._left else self._left - h, self.taken + 1
-        if self.parts:
-            return
-        allowed = self._tolerance * self._scale
-        excess = (step.running_rate - step.frozen_rate) / (step.frozen_rate + allowed / self._duration)
+    def _right_factor(self, stride: Stride, alive: Mask, *, between_samples: bool) -> float:
+        """What the stride should have been multiplied by. The errors that time causes go as its square."""
+        allowed_rate = self._allowed / self._duration
+        excess = (stride.running_rate - stride.frozen_rate) / (stride.frozen_rate + allowed_rate)
         if between_samples:
-            excess = np.maximum(excess, (np.abs(step.bow) + step.sway) / allowed)
-            excess = np.maximum(excess, step.stray / h / (step.running_rate + _STRAY_SHARE * allowed / self._duration))
-        factor = np.clip(max(np.nanmax(excess[alive], initial=0.0), 1e-6) ** -0.5, 0.5, 2.0)
-        factor = min(factor, _PHASE / max(step.phase[alive].max(), 1e-6))
-        self._h = float(np.clip(h * factor, self._dt / _MOST_PARTS, self._dt))
+            bulge = (np.abs(stride.bow) + stride.sway) / self._allowed
+            stray = stride.stray / self._h / (stride.running_rate + _STRAY_SHARE * allowed_rate)
+            excess = np.maximum(excess, np.maximum(bulge, stray))
+        by_errors = max(np.nanmax(excess[alive], initial=0.0), 1e-6) ** -0.5
+        return min(by_errors, _PHASE / max(stride.phase[alive].max(), 1e-6))

@@ -30,7 +30,7 @@ def settled_bounds(run: Enclosure, steps: int, worth_more: Callable[[Array], boo
     lead_in[:] = -np.inf
     if run.model.between_samples and run.model.v.generators.size:
         # Each stride has its own disturbance, so the strides of one round must match those of the next.
-        run.pace.parts = run.pace.taken
+        run.step_size.parts = run.step_size.taken
         lead_in, columns, shapes = _round(run, steps)
     state, z = run.state, slice(run.model.rows.memory.stop)
     kept = state.data[:, z][..., columns]

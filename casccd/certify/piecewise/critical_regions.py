@@ -20,8 +20,8 @@ import numpy as np
 
 from casccd.arrays import Array, Indices
 from casccd.certify.piecewise.hull import Hull
-from casccd.certify.piecewise.quadratic import QuadraticProgram, Status, distinct_statuses
 from casccd.certify.piecewise.switch import Piece, Uncovered, stacked_guards
+from casccd.loop.quadratic import QuadraticProgram, Status, distinct_statuses
 
 # Critical regions that one step may take. Past this, its MILPs would not close their gaps in any case.
 MOST_REGIONS = 150

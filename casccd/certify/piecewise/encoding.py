@@ -12,8 +12,8 @@ import numpy as np
 
 from casccd.arrays import Array, Indices
 from casccd.certify.piecewise.hull import Hull
-from casccd.certify.piecewise.program import ROUNDING, Program, widened
 from casccd.certify.piecewise.switch import Piece
+from casccd.milp.program import ROUNDING, Program, widened
 
 # The weight in branching of a choice that changes the region but not the formula.
 _SAME_FORMULA = 0.1

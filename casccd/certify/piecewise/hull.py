@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from casccd.arrays import Array, Mask
-from casccd.certify.piecewise.program import ROUNDING, Program
+from casccd.milp.program import ROUNDING, Program
 
 # Guards are ruled out only if they miss the hull by this share of their range: far more than any tolerance of an LP.
 _CLEAR = 1e-6

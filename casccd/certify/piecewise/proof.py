@@ -8,145 +8,171 @@ from casccd.certify.piecewise.system import System
 from casccd.certify.piecewise.tail import tail_bounds
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
 from casccd.errors import ModelError
-from casccd.loop.binding import binding_limits
+from casccd.loop.binding import binding_limits, limits_and_return
 from casccd.loop.closed_loop import Loop
+from casccd.loop.watched import cost_table_of, weighted_entries
 
-# (nodes in all, nodes for one MILP): for what decides the verdict, for exact margins and costs, and for the gates.
-# They are separate so that polishing cannot starve the proof. Together they last about a minute.
-DECIDING, POLISHING, GATING = (100_000, 20_000), (30_000, 1_500), (30_000, 600)
+# Budgets, as (nodes in all, nodes for one MILP). They are separate so that exact margins and costs cannot starve what
+# decides the verdict, or the bounds on the switches' gates. Together they last about a minute.
+DECIDING = (100_000, 20_000)
+POLISHING = (30_000, 1_500)
+GATING = (30_000, 600)
 # Nodes for the gates, and as many for polishing, where a limit is known from the start to be broken.
 _HOPELESS = 3_000
-# A cost row's bound may be this share of its range too high.
+# A bound on one of the cost's quantities may be this share of its range too high, and one on a late state this share.
 _COST_GAP = 2e-6
-# How far past the horizon the tube is followed: this many steps, in windows that double from the first.
-_EXTRA_STEPS, _FIRST_WINDOW = 640, 10
+_STATE_GAP = 0.05
+# Past the horizon the tube is followed in windows that double from the first, for this many steps in all.
+_FIRST_WINDOW = 10
+_EXTRA_STEPS = 640
 
 
-def watched_rows(loop: Loop, system: System) -> Array:
-    """Over ζ: the faces, then the cost's rows, then their negatives."""
+def watched_rows_of(loop: Loop, system: System) -> Array:
+    """The columns of `loop.watched`'s table as rows over ζ, but without the cost's targets."""
     cost_rows = system.instance.cost_rows
     return np.vstack([loop.faces.H, cost_rows, -cost_rows]) @ system.signals
 
 
-def cost_box(loop: Loop, system: System, table: Array) -> tuple[Array, Array]:
-    """Lower and upper bounds on the cost's rows less their targets, from a table that begins with `watched_rows`."""
-    first, count = len(loop.faces), len(system.instance.cost_rows)
-    upper, negated = np.split(table[: loop.horizon + 1, first : first + 2 * count], 2, axis=1)
-    return -negated - system.instance.cost_targets, upper - system.instance.cost_targets
-
-
-def weighted_rows(loop: Loop) -> Mask:
-    """Which of the cost's rows count at each of steps 0 … N."""
-    cost = loop.cost
-    table = np.ones((loop.horizon + 1, cost.rows.shape[0]), dtype=bool)
-    table[:-1, : cost.tracked], table[-1] = (
-        cost.running > 0,
-        (np.arange(table.shape[1]) < cost.tracked) & (cost.terminal > 0),
-    )
-    return table
+def less_targets(loop: Loop, system: System, table: Array) -> Array:
+    """The cost table, from a table whose columns begin with `watched_rows_of`."""
+    targets = system.instance.cost_targets
+    return cost_table_of(loop, table) - np.append(targets, -targets)
 
 
 class Proof:
-    """The tube of one system. `table` has a row of bounds for each step: on `watched_rows`, then on z and on −z."""
+    """The tube of one system. `table` has a row of bounds for each step: on `watched_rows_of`, then on z and on −z."""
 
     def __init__(self, loop: Loop, system: System) -> None:
-        self._loop, self._system, self._faces = loop, system, loop.faces
-        self._bounds, self._weighted = system.instance.bounds, weighted_rows(loop)
-        self._deciding, self._polishing, self._gating = Budget(*DECIDING), Budget(*POLISHING), Budget(*GATING)
+        self._loop = loop
+        self._system = system
+        self._faces = loop.faces
+        self._bounds = system.instance.bounds
+        self._deciding = Budget(*DECIDING)
+        self._polishing = Budget(*POLISHING)
+        self._gating = Budget(*GATING)
         axes = np.eye(system.order, system.signals.shape[1])
-        rows = np.vstack([watched_rows(loop, system), axes, -axes])
-        self.tube = Unrolling(system, system.instance.region, rows, loop.horizon, self._gating)
-        if self._broken:
-            self._gating.left, self._polishing.left = _HOPELESS, _HOPELESS
-        self._all, self.table = np.arange(len(rows)), list[Array]()
+        self._rows = np.vstack([watched_rows_of(loop, system), axes, -axes])
+        self.tube = Unrolling(system, system.instance.region, self._rows, loop.horizon, self._gating)
+        self.table: list[Array] = []
+        if self.broken:
+            self._gating.left = _HOPELESS
+            self._polishing.left = _HOPELESS
 
     @property
     def exhausted(self) -> bool:
         return min(self._deciding.left, self._gating.left) <= 0
 
+    @property
+    def broken(self) -> bool:
+        """Whether a run has passed a limit."""
+        return bool(self._past_limits.any())
+
+    @property
+    def clipped_faces(self) -> Mask:
+        """The limits that the clips keep by themselves."""
+        return self.tube.within_clips(self._rows[: len(self._faces)]) <= self._bounds
+
     def follow(self) -> Findings:
-        loop, tube, back, count = self._loop, self.tube, self._faces.returning, len(self._faces)
-        horizon, returns_at = loop.horizon, None
-        window = max(horizon, _FIRST_WINDOW)
-        checkpoint = horizon + window
+        """Until the tube returns to R(0), settles, passes a limit or has cost too much."""
+        loop = self._loop
+        tube = self.tube
+        window = max(loop.horizon, _FIRST_WINDOW)
+        checkpoint = loop.horizon + window
+        for _ in range(loop.horizon):
+            self._bound_step(may_return=False)
+            self._advance()
+        returned = False
         while True:
-            self._bound_step(returning=returns_at is None)
-            if tube.step >= horizon:
-                values = np.array(self.table)[:, :count]
-                if loop.invariance == "none":
-                    return summarise(loop, self._bounds, values, None, "horizon")
-                if returns_at is None and (values[-1] <= self._bounds)[back].all():
-                    returns_at = tube.step
-                if returns_at is not None and not loop.remembers:
-                    return summarise(loop, self._bounds, values, returns_at, "return")
-                so_far = summarise(loop, self._bounds, values, returns_at, None)
-                if not self._holds(so_far) or tube.overflowed:
+            self._bound_step(may_return=not returned)
+            so_far = self._findings()
+            returned = bool(so_far.returns)
+            if so_far.proof is not None or not so_far.keeps_limits(loop, self._bounds) or tube.overflowed:
+                return so_far
+            if tube.step == checkpoint:
+                whole = self._findings(self._tail(window))
+                if whole.proof is not None and whole.keeps_limits(loop, self._bounds):
+                    return whole
+                window *= 2
+                checkpoint += window
+                if checkpoint > loop.horizon + max(_EXTRA_STEPS, loop.horizon) or self.exhausted:
                     return so_far
-                if tube.step == checkpoint:
-                    if (tail := self._tail(window)) is not None:
-                        whole = summarise(loop, self._bounds, values, returns_at, "tail", tail)
-                        if self._holds(whole):
-                            return whole
-                    checkpoint, window = checkpoint + 2 * window, 2 * window
-                    if checkpoint > horizon + max(_EXTRA_STEPS, horizon) or self.exhausted:
-                        return so_far
             self._advance()
 
     def reached(self) -> Array:
         """The faces' values on the worst runs, by step, and −∞ where a face does not bind."""
         adversary = self.tube.adversary
-        binding = binding_limits(self._loop, adversary.steps)
-        binding[self._loop.horizon] |= self._faces.returning
-        return np.where(binding, adversary.reached[:, : len(self._faces)], -np.inf)
+        values = self.tube.aims.of_rows(adversary.peaks)[:, : len(self._faces)]
+        return np.where(limits_and_return(self._loop, adversary.steps), values, -np.inf)
 
     @property
-    def _broken(self) -> bool:
-        return bool((self.reached() > self._bounds)[:, ~self._faces.returning].any())
+    def _past_limits(self) -> Mask:
+        return (self.reached() > self._bounds) & ~self._faces.returning
+
+    def _findings(self, tail: Array | None = None) -> Findings:
+        return summarise(self._loop, self._bounds, np.array(self.table)[:, : len(self._faces)], tail)
 
     def _advance(self) -> None:
         """A gap is no error once a limit has been broken: the regions need not cover where the loop must not go."""
         try:
             self.tube.advance()
         except ModelError:
-            if not (self.reached()[: self.tube.step + 1] > self._bounds)[:, ~self._faces.returning].any():
+            if not self._past_limits[: self.tube.step + 1].any():
                 raise
             self.tube.overflowed = True
             self.tube.advance()
 
-    def _holds(self, findings: Findings) -> bool:
-        return bool((findings.peaks <= self._bounds)[~self._faces.returning].all())
-
-    def _bound_step(self, *, returning: bool) -> None:
-        tube, faces, horizon = self.tube, self._faces, self._loop.horizon
-        peaks, broken = self.reached().max(axis=0), self._broken
-        if broken and min(self._gating.left, self._polishing.left) <= 0:
+    def _bound_step(self, *, may_return: bool) -> None:
+        """Add the present step's row to the table."""
+        tube = self.tube
+        if self.broken and min(self._gating.left, self._polishing.left) <= 0:
             tube.widest = 0
+        self._bound_faces(may_return=may_return)
+        if tube.step <= self._loop.horizon:
+            self._bound_cost()
+        else:
+            for row in range(len(self._rows) - 2 * self._system.order, len(self._rows)):
+                tube.tighten(row, Budget(0, 1), gap=_STATE_GAP * abs(tube.reached(row)))
+        self.table.append(tube.enclosed(np.arange(len(self._rows))))
+
+    def _bound_faces(self, *, may_return: bool) -> None:
+        loop = self._loop
+        tube = self.tube
+        peaks = self.reached().max(axis=0)
+        broken = self.broken
         # Where a limit binds by the next step, it binds now: the run may go on.
-        last = tube.step == horizon and self._loop.invariance == "none"
-        binding = binding_limits(self._loop, tube.step + (not last))[tube.step]
-        deciding = np.flatnonzero(binding & (not broken))
-        for face in np.flatnonzero(binding | (faces.returning & (tube.step == horizon))):
+        ends = tube.step == loop.horizon and loop.invariance == "none"
+        binding = binding_limits(loop, tube.step if ends else tube.step + 1)[tube.step]
+        shown = binding | (self._faces.returning & (tube.step == loop.horizon))
+        for face in np.flatnonzero(shown):
             # Past the horizon a margin is worth a MILP only where a run has come as near.
-            if tube.step <= horizon or tube.reached(face) >= peaks[face]:
+            if tube.step <= loop.horizon or tube.reached(face) >= peaks[face]:
                 tube.tighten(face, self._polishing, enough=peaks[face])
-        back = np.flatnonzero(faces.returning)
-        if returning and tube.step >= horizon and not broken and all(tube.reached(i) <= self._bounds[i] for i in back):
-            deciding = np.append(deciding, back)
+        if broken:
+            return
+        deciding = np.flatnonzero(binding)
+        returning = np.flatnonzero(self._faces.returning)
+        if may_return and all(tube.reached(face) <= self._bounds[face] for face in returning):
+            deciding = np.append(deciding, returning)
         for face in deciding:
             tube.tighten(face, self._deciding, enough=self._bounds[face])
-        if tube.step <= horizon:
-            count = self._weighted.shape[1]
-            for row in len(faces) + np.flatnonzero(self._weighted[tube.step]):
-                gap = _COST_GAP * (tube.reached(row) + tube.reached(row + count))
-                for side in (row, row + count):
-                    tube.tighten(side, self._polishing, gap=gap)
-        else:
-            for row in self._all[-2 * self._system.order :]:
-                tube.tighten(row, Budget(0, 1), gap=0.05 * abs(tube.reached(row)))
-        self.table.append(tube.enclosed(self._all))
+
+    def _bound_cost(self) -> None:
+        tube = self.tube
+        count = self._loop.cost.rows.shape[0]
+        weighted = weighted_entries(self._loop)[tube.step, :count]
+        for upper in len(self._faces) + np.flatnonzero(weighted):
+            lower = upper + count
+            gap = _COST_GAP * (tube.reached(upper) + tube.reached(lower))
+            tube.tighten(upper, self._polishing, gap=gap)
+            tube.tighten(lower, self._polishing, gap=gap)
 
     def _tail(self, window: int) -> Array | None:
         upper, negated = np.split(np.max(self.table[-window:], axis=0)[-2 * self._system.order :], 2)
-        limits = np.where(self._faces.returning, np.inf, self._bounds)
-        rows = self._faces.H @ self._system.signals
-        return tail_bounds(self._system, -negated, upper, window, rows, limits, self._gating)
+        return tail_bounds(
+            self._system,
+            held=(-negated, upper),
+            window=window,
+            rows=self._rows[: len(self._faces)],
+            limits=np.where(self._faces.returning, np.inf, self._bounds),
+            budget=self._gating,
+        )

@@ -2,20 +2,21 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from casccd.arrays import Array, Indices
-from casccd.certify.piecewise.adversary import Adversary, Runs
+from casccd.certify.piecewise.aims import Aims
 from casccd.certify.piecewise.encoding import boxed, encode
 from casccd.certify.piecewise.hull import Hull
-from casccd.certify.piecewise.modes import SEAM
-from casccd.certify.piecewise.polishing import polish
-from casccd.certify.piecewise.program import Program, rounding_of, widened
-from casccd.certify.piecewise.sources import Source, run_at
 from casccd.certify.piecewise.switch import Piece, Switch, Uncovered
 from casccd.certify.piecewise.system import System
 from casccd.loop.instance import Undecidable
+from casccd.loop.modes import SEAM
+from casccd.milp.program import Program, rounding_of, widened
+from casccd.runs.cases import joined
+from casccd.runs.polishing import hunt, run_at, sources_of
 from casccd.sets import ConvexSet
 
 # A node's time grows with the program, and is twice the least with this many rows.
@@ -37,7 +38,7 @@ class Budget:
 
 
 class Unrolling:
-    """Bounds on `rows` over ζ at step `step`, for runs from `start`, which is as for an `Adversary`.
+    """Bounds on `rows` over ζ at step `step`, for runs from `start`, which is as for `Aims`.
 
     The bounds on the switches' gates draw on the budget `gating`, and are kept in `memo` for another unrolling of the
     same system and start. A bound that overflows is infinite from then on. No LP is solved once the program has more
@@ -58,35 +59,32 @@ class Unrolling:
         self.step = 0
         self.overflowed = False
         self.trouble = ""
-        self._start = start
+        self.widest = _WIDEST
         self._gating = gating
         self._memo = {} if memo is None else memo
         gates = [np.vstack([switch.gates, -switch.gates]) @ argument for switch, argument in system.switches]
         self._rows = np.vstack([rows, *gates])
-        self._gates = np.split(np.arange(len(self._rows)), np.cumsum([len(part) for part in (rows, *gates)]))[1:-1]
-        self.adversary = Adversary(system, start, self._rows, 0)
-        self.look_ahead(steps)
-        self._sources = [Source(self.program, part) for part in (start, *system.inflows)]
-        self._one_run = self.adversary.simulate(self.adversary.runs[np.arange(1)].over(0))[0][0, 0]
-        self.widest = _WIDEST
+        ends = np.cumsum([len(part) for part in (rows, *gates)])
+        self._gates = [np.arange(*pair) for pair in pairwise(ends)]
         self._guards: list[tuple[int, Array]] = []
-        unbounded = np.full(system.order - len(self.adversary.memory), np.inf)
-        self._begin(
-            [self._sources[0].draw(), self.adversary.memory[:, None]],
-            np.hstack([[-unbounded, unbounded], [self.adversary.memory] * 2]),
-        )
+        self.aims = Aims(system, start, self._rows)
+        self.adversary = self.aims.adversary(0)
+        self.look_ahead(steps)
+        self._sources = sources_of(self.program, self.aims.nature)
+        memory = self.aims.nature.memory
+        unbounded = np.full(start.dim, np.inf)
+        limits = np.array([np.append(-unbounded, memory), np.append(unbounded, memory)])
+        self._begin([self._sources[0].draw(), memory[:, None]], limits)
 
     def look_ahead(self, steps: int) -> None:
         """Have the adversary search up to this step."""
-        known, self.adversary = self.adversary.runs, Adversary(self.system, self._start, self._rows, steps)
-        self.adversary.scatter()
-        if len(known):
-            self.adversary.add(known)
-        self.adversary.climb()
-        polish(self.system, self.adversary)
+        known = self.adversary.runs
+        self.adversary = self.aims.adversary(steps)
+        self._one_run = self.adversary.add(known).observed[:, 0]
+        hunt(self.system, self.adversary)
 
     def advance(self) -> None:
-        """Go to the next step. Raises `Gap` if a run cannot."""
+        """Go to the next step. Raises a `ModelError` if a run is in a gap between the modes."""
         system = self.system
         if self.step == self.adversary.steps:
             self.look_ahead(2 * self.step + 1)
@@ -94,31 +92,30 @@ class Unrolling:
             self._require_covered()
         x = self._apply(system.plant, system.drive, self._gates[-1])
         memory = system.update @ widened(self._forms, self.program.width)
-        lower = -self._interval(-system.update)
-        upper = self._interval(system.update)
+        lower = -self.within_clips(-system.update)
+        upper = self.within_clips(system.update)
         self.step += 1
-        self._one_run = system.following(self._one_run)
         self._begin([x, memory], np.hstack([system.plant.limits, [lower, upper]]))
 
     def enclosed(self, rows: Indices) -> Array:
         """The best bounds so far on these rows. They take no LP."""
-        return self._bounds[self.adversary.aim[rows]] * np.abs(self.adversary.factor[rows])
+        return self.aims.of_rows(self._bounds)[rows]
 
     def reached(self, row: int | np.integer) -> float:
-        adversary = self.adversary
-        return float(adversary.peaks[self.step, adversary.aim[row]] * abs(adversary.factor[row]))
+        """The most that a run gave this row at the present step."""
+        return float(self.adversary.peaks[self.step, self.aims.index[row]] * abs(self.aims.factor[row]))
 
     def tighten(self, row: int | np.integer, budget: Budget, enough: float = -np.inf, gap: float = 0.0) -> None:
         """Lower a row's bound until it is `enough`, or within `gap` of a run. A spent budget still allows one LP."""
         program = self.program
-        aim = self.adversary.aim[row]
-        scale = abs(self.adversary.factor[row])
+        aim = self.aims.index[row]
+        scale = abs(self.aims.factor[row])
         floor = self.adversary.peaks[self.step, aim]
         enough = enough / scale
         gap = gap / scale
         if self._bounds[aim] <= max(enough, floor + gap) or not self._worth_solving:
             return
-        form = widened(self.adversary.aims[aim] @ self._forms, program.width)
+        form = widened(self.aims.basis[aim] @ self._forms, program.width)
         weight = 1 + program.rows / _NODE_ROWS
         nodes = max(1, min(budget.each, int(budget.left / weight)))
         answer = program.exact(form, nodes, floor=floor, enough=enough, gap=gap)
@@ -139,9 +136,9 @@ class Unrolling:
         self._limits = np.hstack([limits, *ends, *(law.limits for law, _ in system.laws), np.ones((2, 1))])
         u: list[Array] = [np.zeros((len(law.limits[0]), 1)) for law, _ in system.laws]
         self._hold([*known, *u])
-        for i, (law, argument) in enumerate(system.switches[:-1]):
+        for i, (law, argument) in enumerate(system.laws):
             u[i] = self._apply(law, argument, self._gates[i])
-        on_known = ~self.adversary.aims[:, sum(map(len, known)) : -1].any(axis=1)
+        on_known = ~self.aims.basis[:, sum(map(len, known)) : -1].any(axis=1)
         proved = self._bounds
         self._hold([*known, *u])
         self._bounds[on_known] = np.minimum(self._bounds, proved)[on_known]
@@ -149,17 +146,17 @@ class Unrolling:
     def _hold(self, parts: list[Array]) -> None:
         self._forms = np.vstack([widened(part, self.program.width) for part in (*parts, np.ones((1, 1)))])
         self.overflowed |= not np.abs(self._forms).sum() < 1e150
-        self._bounds = self._enclosure(self.adversary.aims)
+        self._bounds = self._enclosure(self.aims.basis)
 
     def _enclosure(self, rows: Array) -> Array:
         """Bounds from the variables' own sets alone. They are exact until a switch has had two pieces."""
         if self.overflowed:
-            return self._interval(rows)
+            return self.within_clips(rows)
         forms = widened(rows @ self._forms, self.program.width)
         bounds = forms[:, 0] + np.abs(forms[:, 1:]).sum(axis=1) - sum(source.saving(forms) for source in self._sources)
-        return np.minimum(bounds, self._interval(rows))
+        return np.minimum(bounds, self.within_clips(rows))
 
-    def _interval(self, rows: Array) -> Array:
+    def within_clips(self, rows: Array) -> Array:
         """Bounds from the limits that clips impose. No rounding or allowance ever takes a clipped input past these."""
         ends = np.where(rows > 0, self._limits[1], self._limits[0])
         ends[rows == 0] = 0.0  # An infinite limit would give NaN.
@@ -185,7 +182,7 @@ class Unrolling:
         axes = np.vstack([rows, -rows])
         box = self._enclosure(axes)
         noise = rounding_of(rows, self._forms)
-        near = rows @ self._one_run
+        near = rows @ self._one_run[self.step]
         hull = Hull.of(box=box, gates=switch.gates, bounds=self.enclosed(gates), noise=noise)
         if not self._worth_solving:
             return hull, switch.pieces(hull, near)
@@ -210,8 +207,8 @@ class Unrolling:
     def _tighten_gates(self, gates: Indices) -> None:
         """Bound a switch's gates by MILPs. Each bound joins the program as a row, which carries it to later steps."""
         for row, opposite in zip(gates, np.roll(gates, len(gates) // 2), strict=True):
-            aim = self.adversary.aim[row]
-            key = self.step, self.adversary.aims[aim].tobytes()
+            aim = self.aims.index[row]
+            key = self.step, self.aims.basis[aim].tobytes()
             if key not in self._memo:
                 self.tighten(row, self._gating, gap=_GATE_GAP * (self.reached(row) + self.reached(opposite)))
             self._bounds[aim] = self._memo.setdefault(key, self._bounds[aim])
@@ -223,8 +220,8 @@ class Unrolling:
         if self._guards:
             guards = [widened(forms, len(form)) for choice, forms in self._guards if point[choice - 1] > 0.5]
             points.append(self.program.moved(form, point, np.vstack(guards)))
-        runs = [run_at(self._sources, self.adversary.memory, found) for found in points if found is not None]
-        self.adversary.add(Runs.joined(runs))
+        runs = [run_at(self._sources, self.aims.nature, found) for found in points if found is not None]
+        self.adversary.add(joined(runs))
 
     def _require_covered(self) -> None:
         """Prove that no run is deeper in a gap between the plant's regions than rounding could put it."""
@@ -245,8 +242,9 @@ class Unrolling:
             if answer.bound <= SEAM:
                 continue
             if answer.point is not None:
-                run = run_at(self._sources, self.adversary.memory, answer.point)
-                plant.require_covered(self.adversary.simulate(run)[0][-1, :, : len(plant.scale)], self.step)
+                run = run_at(self._sources, self.aims.nature, answer.point)
+                state = self.system.runner.run(run).observed[-1, :, : self.system.states]
+                plant.regions.require_covered(state, self.step)
             raise Undecidable(
                 f"At step {self.step} the tube may reach a gap between the regions of the modes. Extend the regions."
             )

@@ -2,126 +2,137 @@
 
 import dataclasses
 import heapq
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Mask
 from casccd.certify.findings import Findings, merged
-from casccd.certify.linear.between import FEWEST_PARTS
-from casccd.certify.linear.checker import LinearChecker
+from casccd.certify.linear.checker import FEWEST_PARTS, FollowedTube
 from casccd.certify.linear.system import System
+from casccd.certify.uncertain.family import Family
 from casccd.certify.uncertain.pieces import Piece
 from casccd.loop.instance import Undecidable
-from casccd.results.trajectory import Trajectory
+from casccd.runs.cases import Cases
 
 PIECES = 4_000
 # A piece narrower than this share of the box is not split: its slack is down to rounding.
 _NARROWEST = 1e-7
 
 
-class Result(NamedTuple):
-    """`cost_table` holds the upper bounds of the cost's rows, then their lower bounds negated."""
+class Enclosed(NamedTuple):
+    """`findings` and `cost_table` hold for every value in `box`. Each step was cut into `parts`."""
 
-    piece: Piece
+    box: Piece
     parts: int
     findings: Findings
     cost_table: Array
 
 
 class Cover:
-    """`reached` is what the exact tubes showed at the worst values found, with steps cut into `parts`."""
+    """It begins with the `tubes` at single values, which say what a proof must show and whether there can be one.
 
-    def __init__(
-        self, checker: LinearChecker, at: Callable[[Array], System], over: Callable[[Piece], System],
-        reached: Findings, parts: int, weights: Array,
-    ) -> None:  # fmt: skip
-        self._checker, self._at, self._over = checker, at, over
-        self._weights, self._bounds = weights, at(checker.loop.uncertain.middle).instance.bounds
-        self._expect(reached, parts)
-        self.surprises: list[Array] = []
+    `at_points` is what those tubes showed together, and `breach` holds runs from one of them that break a limit.
+    """
+
+    def __init__(self, family: Family, points: Iterable[Array]) -> None:
+        self._family = family
+        self._loop = family.loop
+        self._bounds = family.instance.bounds
+        self.tubes: list[FollowedTube] = []
+        self.breach: Cases | None = None
+        self.doubt = ""
         self._middle_peaks: dict[int, Array] = {}
-        self._proved: list[Result] = []
-        self._open: list[tuple[float, int, Result]] = []
-        self._made, self._trouble = 0, ""
-        self.counterexample: Trajectory | None = None
+        self._proved: list[Enclosed] = []
+        self._open: list[tuple[float, int, Enclosed]] = []
+        self._made = 0
+        self._trouble = ""
+        for point in points:
+            self._take_in(family.at(point))
 
     @property
-    def results(self) -> list[Result]:
+    def pieces(self) -> list[Enclosed]:
         """Every piece, proved or not. Together they are always the whole box."""
-        return self._proved + [result for *_, result in self._open]
+        return self._proved + [piece for _, _, piece in self._open]
 
-    @property
-    def doubt(self) -> str:
-        pieces = f"The box of uncertain parameters was cut into {len(self.results):,} pieces. {self._trouble}"
-        return pieces.rstrip() if self._open else ""
+    def split(self) -> list[Array]:
+        """Split the widest unproved piece until none is left, or `doubt` says why not. Give the bad values met."""
+        known = len(self.tubes)
+        self._enclose(self._family.box, min(self._parts, FEWEST_PARTS))
+        while self._open and not self.doubt:
+            obstacle = self._refine_widest()
+            if obstacle:
+                self.doubt = f"{obstacle} The box of uncertain parameters was cut into {len(self.pieces):,} pieces."
+        if self.doubt and any(not np.isfinite(piece.findings.peaks).all() for piece in self.pieces):
+            self.doubt = f"{self.doubt} {self._trouble}".rstrip()
+        return [tube.system.instance.parameters for tube in self.tubes[known:]]
 
-    def split(self, box: Piece) -> None:
-        """Split the widest unproved piece, until none is left, a counterexample turns up or the budget is spent."""
-        self._examine(box, min(self._parts, FEWEST_PARTS))
-        narrowest = _NARROWEST * self._width(box)
-        while self._open and self._made < PIECES and -self._open[0][0] > narrowest:
-            piece, parts, findings, _ = self._open[0][2]
-            centre = self._at(piece.centre)
-            exact = self._follow(centre, parts)[0]
-            if parts >= self._parts and not self._passes(exact) and not self._learn_from(centre):
-                return
-            heapq.heappop(self._open)
-            if parts < self._parts and self._too_coarse(parts, findings, exact):
-                self._examine(piece, min(2 * parts, self._parts))
-            else:
-                for half in piece.halves(self._weights):
-                    self._examine(half, parts)
+    def _refine_widest(self) -> str:
+        """Halve that piece, or cut its steps finer. If neither can help, say why."""
+        piece = self._open[0][2]
+        if self._made >= PIECES:
+            return "The budget of pieces ran out."
+        if self._width(piece.box) <= _NARROWEST * self._width(self._family.box):
+            return "A piece that is as narrow as pieces get still fails."
+        centre = self._family.at(piece.box.centre)
+        at_centre = self._follow(centre, piece.parts).findings
+        coarse = piece.parts < self._parts
+        # No piece is tighter than its centre. So one whose centre fails is cut finer, until the centre is examined.
+        if not coarse and not self._passes(at_centre) and not self._passes(self._take_in(centre)):
+            return "The bound at a single value fails too."
+        heapq.heappop(self._open)
+        if piece.parts < self._parts and (not self._passes(at_centre) or self._too_coarse(piece, at_centre)):
+            self._enclose(piece.box, min(2 * piece.parts, self._parts))
+        else:
+            for half in piece.box.halves(self._family.weights):
+                self._enclose(half, piece.parts)
+        return ""
 
-    def _too_coarse(self, parts: int, findings: Findings, exact: Findings) -> bool:
+    def _too_coarse(self, piece: Enclosed, at_centre: Findings) -> bool:
         """Whether the parts of a step, more than the width of the piece, are why its bound is over."""
-        for level in {parts, self._parts} - self._middle_peaks.keys():
-            self._middle_peaks[level] = self._follow(self._at(self._checker.loop.uncertain.middle), level)[0].peaks
-        from_parts, from_width = (
-            self._middle_peaks[parts] - self._middle_peaks[self._parts],
-            findings.peaks - exact.peaks,
-        )
-        over = self._asked & ~(findings.peaks <= self._bounds)
-        return bool((from_parts > from_width / 2)[over].any() or (from_width < 1e-4 * np.abs(self._bounds))[over].any())
+        for parts in {piece.parts, self._parts} - self._middle_peaks.keys():
+            middle = self._family.at(self._family.box.centre)
+            self._middle_peaks[parts] = self._follow(middle, parts).findings.peaks
+        from_parts = self._middle_peaks[piece.parts] - self._middle_peaks[self._parts]
+        from_width = piece.findings.peaks - at_centre.peaks
+        over = self._asked & ~(piece.findings.peaks <= self._bounds)
+        narrow = from_width < 1e-4 * np.abs(self._bounds)
+        return bool(((from_parts > from_width / 2) | narrow)[over].any())
 
-    def _learn_from(self, point: System) -> bool:
-        """Take in a value that is worse than any seen. False if no proof can cover it."""
-        findings, _, self.counterexample, parts = self._checker.examine(point)
-        self.surprises.append(point.instance.parameters)
-        self._expect(merged([self.reached, findings]), max(parts, self._parts))
-        return self._passes(findings)
-
-    def _expect(self, reached: Findings, parts: int) -> None:
-        loop = self._checker.loop
-        self.reached, self._parts = reached, parts
-        # Where the exact tubes return at the horizon, a piece that does not is only too wide.
-        returns = reached.returns_at == loop.horizon and loop.invariance == "return"
-        self._asked = ~loop.faces.returning | returns
-        self._extra = 0 if returns and not loop.remembers else 4 * reached.followed
+    def _take_in(self, system: System) -> Findings:
+        """Follow the tube at one value, and ask no more of the pieces than all such tubes show."""
+        loop = self._loop
+        tube, breach = self._family.checker.decide(system)
+        self.tubes.append(tube)
+        self.breach = breach if self.breach is None else self.breach
+        self.at_points = merged([tube.findings for tube in self.tubes])
+        self._parts: int = max(tube.parts for tube in self.tubes)
+        # Where those tubes return at the horizon, a piece that does not is only too wide.
+        returns = self.at_points.returns_at == loop.horizon and loop.invariance == "return"
+        self._asked: Mask = ~loop.faces.returning | returns
+        self._extra: int = 0 if returns and not loop.remembers else 4 * self.at_points.followed
+        return tube.findings
 
     def _passes(self, findings: Findings) -> bool:
         return findings.proof is not None and bool((findings.peaks <= self._bounds)[self._asked].all())
 
-    def _examine(self, piece: Piece, parts: int) -> None:
+    def _enclose(self, box: Piece, parts: int) -> None:
         self._made += 1
         try:
-            findings, table = self._follow(self._over(piece), parts)
+            tube = self._follow(self._family.over(box), parts)
+            piece = Enclosed(box, parts, tube.findings, tube.cost_table)
         except Undecidable as reason:
-            self._trouble, checker = str(reason), self._checker
-            findings = dataclasses.replace(self.reached, peaks=self._bounds + np.inf, proof=None, returns_at=None)
-            table = np.full((checker.loop.horizon + 1, 2 * checker.loop.cost.rows.shape[0]), np.inf)
-        result = Result(piece, parts, findings, table)
-        if self._passes(findings):
-            self._proved.append(result)
+            self._trouble = str(reason)
+            nothing = dataclasses.replace(self.at_points, peaks=self._bounds + np.inf, proof=None, returns=frozenset())
+            piece = Enclosed(box, parts, nothing, np.full(self.tubes[0].cost_table.shape, np.inf))
+        if self._passes(piece.findings):
+            self._proved.append(piece)
         else:
-            heapq.heappush(self._open, (-self._width(piece), self._made, result))
+            heapq.heappush(self._open, (-self._width(box), self._made, piece))
 
-    def _follow(self, system: System, parts: int) -> tuple[Findings, Array]:
-        outlook = self._checker.outlook(system, parts)
-        findings = self._checker.follow(system, outlook, self._extra, patient=False)
-        table = np.hstack([outlook.cost_box[1], -outlook.cost_box[0]])
-        return findings, np.where(np.isfinite(table), table, np.inf)
+    def _follow(self, system: System, parts: int) -> FollowedTube:
+        return self._family.checker.follow(system, parts, self._extra, patient=False)
 
-    def _width(self, piece: Piece) -> float:
-        return float((self._weights * (piece.upper - piece.lower)).max())
+    def _width(self, box: Piece) -> float:
+        return float((self._family.weights * (box.upper - box.lower)).max())

@@ -11,45 +11,58 @@ from casccd.certify.linear.system import System
 from casccd.certify.uncertain.spread import Spread
 from casccd.compiled import Compiled
 from casccd.loop.closed_loop import Loop
-from casccd.loop.instance import Instance
 
 
 class Enclosures:
-    """Taylor's theorem for each entry: value and gradient at the centre, and the Hessian bounded over the box."""
+    """Taylor's theorem for each entry m of the matrices, about the centre c of a box with half-widths r:
+
+    |m(θ) − m(c) − ∇m(c)·(θ − c)| ≤ ½ Σᵢⱼ rᵢ rⱼ max |∂ᵢ∂ⱼ m|,   with the maximum bounded over the box by intervals.
+    """
 
     def __init__(self, loop: Loop, matrices: Sequence[Matrix]) -> None:
         self._loop = loop
         theta = loop.uncertain.symbols
-        self._places: list[tuple[Indices, Indices]] = []
-        entries = [ca.SX(0, 1)]
-        for matrix in matrices:
-            varies = [ca.depends_on(e, theta) for e in matrix.nonzeros()] if is_symbolic(matrix) else []
-            rows, columns = matrix.sparsity().get_triplet() if varies else ([], [])
-            self._places.append((np.compress(varies, rows).astype(int), np.compress(varies, columns).astype(int)))
-            entries += [matrix.nz[i] for i in np.flatnonzero(varies).tolist()]
-        values = ca.vertcat(*entries)
+        self._places = [_uncertain_places(matrix, theta) for matrix in matrices]
+        entries = [
+            matrix[row, column]
+            for matrix, (rows, columns) in zip(matrices, self._places, strict=True)
+            for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
+        ]
+        values = ca.vertcat(ca.SX(0, 1), *entries)
         gradients = ca.densify(ca.jacobian(values, theta))
         self._gradients = Compiled([loop.constants], [gradients])
-        self._others = np.r_[: loop.design.size, loop.design.size + loop.uncertain.size : loop.constants.shape[0]]
-        others = ca.vertcat(ca.SX(0, 1), *(loop.constants[i] for i in self._others.tolist()))
-        # The values themselves are bounded too, so that a pole is noticed even where derivatives simplify it away.
         curvatures = ca.densify(ca.jacobian(ca.vec(gradients), theta))
-        self._curvatures = Intervals(ca.vertcat(ca.vec(curvatures), values, 0), theta, others)
+        # The values themselves are bounded too, so that a pole is noticed even where derivatives simplify it away.
+        bounded = ca.vertcat(ca.vec(curvatures), values, 0)
+        self._curvatures = Intervals(bounded, theta, ca.vertcat(loop.design.symbols, loop.gain))
 
     def __call__(self, centre: System, lower: Array, upper: Array) -> System:
         """The system over the box, from the one at its centre. Raises `Undecidable` at a pole."""
-        instance: Instance = centre.instance
-        radius, size = (upper - lower) / 2, len(lower)
+        instance = centre.instance
+        size = len(lower)
+        radius = (upper - lower) / 2
         slopes = self._gradients(instance.constants)[0].reshape(size, -1) * radius[:, None]
-        bounds = np.abs(self._curvatures(lower, upper, instance.constants[self._others])).max(axis=0).ravel()
-        errors = np.outer(radius, radius).ravel() @ bounds[: size * slopes.size].reshape(size * size, -1) / 2
-        matrices, first = [], 0
-        for i, (matrix, (rows, columns)) in enumerate(zip(centre.matrices, self._places, strict=True)):
-            # A is a Spread even if it is certain, since the tube picks its arithmetic by the type of A.
-            if len(rows) or i == 0:
-                matrix = Spread(np.concatenate([matrix[None], np.zeros((size, *matrix.shape))]), np.zeros(matrix.shape))
-                matrix.terms[1:, rows, columns] = slopes[:, first : first + len(rows)]
-                matrix.error[rows, columns] = errors[first : first + len(rows)]
+        bounds = np.abs(self._curvatures(lower, upper, instance.certain)).max(axis=0).ravel()
+        curvatures = bounds[: size * slopes.size].reshape(size * size, -1)
+        errors = np.outer(radius, radius).ravel() @ curvatures / 2
+        matrices: list[Matrix] = []
+        first = 0
+        for matrix, (rows, columns) in zip(centre.matrices, self._places, strict=True):
+            entries = slice(first, first + len(rows))
+            first = entries.stop
+            # A, which comes first, is a Spread even if it is certain: the tube picks its arithmetic by the type of A.
+            if len(rows) or not matrices:
+                matrix = Spread.constant(matrix, size)
+                matrix.terms[1:, rows, columns] = slopes[:, entries]
+                matrix.error[rows, columns] = errors[entries]
             matrices.append(matrix)
-            first += len(rows)
         return System(self._loop, instance, *matrices)
+
+
+def _uncertain_places(matrix: Matrix, theta: ca.SX) -> tuple[Indices, Indices]:
+    """The rows and the columns of the entries that depend on `theta`."""
+    if not is_symbolic(matrix):
+        return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
+    varies = np.array([ca.depends_on(entry, theta) for entry in matrix.nonzeros()], dtype=bool)
+    rows, columns = (np.array(axis, dtype=np.intp) for axis in matrix.sparsity().get_triplet())
+    return rows[varies], columns[varies]

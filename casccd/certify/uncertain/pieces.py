@@ -22,50 +22,62 @@ class Piece(NamedTuple):
         return (self.lower + self.upper) / 2
 
     def halves(self, weights: Array) -> tuple["Piece", "Piece"]:
+        """Cut across the parameter whose weighted width is largest. Together they are the piece."""
         along = np.arange(len(weights)) == np.argmax(weights * (self.upper - self.lower))
-        return Piece(self.lower, np.where(along, self.centre, self.upper)), Piece(
-            np.where(along, self.centre, self.lower), self.upper
-        )
+        lower_half = Piece(self.lower, np.where(along, self.centre, self.upper))
+        upper_half = Piece(np.where(along, self.centre, self.lower), self.upper)
+        return lower_half, upper_half
 
 
 Bound = Callable[[Piece], Array]
 """Proved upper bounds over a piece, as steps × rows; infinite where there are none."""
-Exact = Callable[[Array], Array]
-"""The same table at one point."""
 
 
-def split_weights(box: Piece, bound: Bound, exact: Exact) -> Array:
+def split_weights(box: Piece, over_piece: Bound) -> Array:
     """Per unit of each parameter, the root of the slack that it alone puts into the bound."""
-    widths, slack = box.upper - box.lower, []
+    widths = box.upper - box.lower
+    slack = []
     for reach in np.diag(widths * _PROBE / 2):
-        ends = box.centre - reach, box.centre + reach
-        truth = np.maximum(*map(exact, ends))
-        slack.append(((bound(Piece(*ends)) - truth) / _sizes(truth)).max(initial=0.0))
+        probe = Piece(box.centre - reach, box.centre + reach)
+        at_ends = np.maximum(*(over_piece(Piece(end, end)) for end in probe))
+        slack.append(((over_piece(probe) - at_ends) / _sizes(at_ends)).max(initial=0.0))
     roots = np.sqrt(np.clip(np.nan_to_num(slack, nan=1.0), 1e-30, 1.0))
     return np.maximum(roots, _LEAST_WEIGHT * roots.max()) / np.where(widths > 0, widths, np.inf)
 
 
 def tighten(
-    pieces: Sequence[tuple[Piece, Array]], reached: Array, bound: Bound, exact: Exact, weights: Array,
-    tolerance: float, budget: int,
-) -> tuple[Array, Array]:  # fmt: skip
-    """(proved, reached) over the union of the pieces, each given with its bound.
+    pieces: Sequence[tuple[Piece, Array]],
+    *,
+    reached: Array,
+    over_piece: Bound,
+    at_point: Callable[[Array], Array],
+    weights: Array,
+    tolerance: float,
+    budget: int,
+) -> Array:
+    """A table that bounds the union of the pieces, each of which is given with its own bound.
 
-    The loosest pieces are split until the two agree to `tolerance` on average, or `budget` bounds have been made.
+    The loosest pieces are halved until the table is within `tolerance` on average of what single values have
+    `reached`, or `budget` more bounds have been made.
     """
-    boxes, tables = [piece for piece, _ in pieces], np.array([table for _, table in pieces])
+    boxes = [box for box, _ in pieces]
+    tables = np.array([table for _, table in pieces])
     sizes = _sizes(reached)
     while True:
         gaps = np.maximum(np.nan_to_num((tables - reached) / sizes, nan=1e9, posinf=1e9), 0)
         if budget <= 0 or not gaps.size or gaps.max(axis=0).mean() <= tolerance:
-            return tables.max(axis=0), reached
-        loose = gaps.mean(axis=(1, 2))
-        chosen = [i for i in np.argsort(-loose)[: 1 + budget // 2] if loose[i] >= loose.max() / 3]
+            return tables.max(axis=0)
+        looseness = gaps.mean(axis=(1, 2))
+        loosest = np.argsort(-looseness)[: 1 + budget // 2]
+        chosen = loosest[looseness[loosest] >= looseness.max() / 3]
+        reached = np.fmax(reached, at_point(boxes[chosen[0]].centre))
         halves = [half for i in chosen for half in boxes[i].halves(weights)]
-        reached = np.fmax(reached, exact(boxes[chosen[0]].centre))
+        # A half keeps its parent's bound wherever that is the better one.
+        of_halves = np.fmin([over_piece(half) for half in halves], tables[np.repeat(chosen, 2)])
         kept = np.setdiff1d(np.arange(len(boxes)), chosen)
-        tables = np.concatenate([tables[kept], np.fmin([bound(half) for half in halves], tables[np.repeat(chosen, 2)])])
-        boxes, budget = [boxes[i] for i in kept] + halves, budget - len(halves)
+        boxes = [boxes[i] for i in kept] + halves
+        tables = np.concatenate([tables[kept], of_halves])
+        budget -= len(halves)
 
 
 def _sizes(table: Array) -> Array:

@@ -19,8 +19,9 @@ from casccd.certify.linear.matrices import extent, magnitude, orbit
 from casccd.loop.sampling import exponential
 from casccd.sets import ConvexSet
 
-# The series of the exponential is cut after this degree, at a balanced norm of at most this.
-_DEGREE, _NORM = 8, 0.125
+# The series of the exponential is summed at a balanced norm of at most this, and cut after this degree.
+_NORM = 0.125
+_DEGREE = 8
 
 
 class Spread:
@@ -29,18 +30,21 @@ class Spread:
     __array_ufunc__ = None  # NumPy leaves `array @ spread` and the like to the methods here.
 
     def __init__(self, terms: Array, error: Array) -> None:
-        self.terms, self.error = terms, error
+        self.terms = terms
+        self.error = error
+
+    @classmethod
+    def constant(cls, matrix: Array, parameters: int) -> "Spread":
+        terms = np.zeros((1 + parameters, *matrix.shape))
+        terms[0] = matrix
+        return cls(terms, np.zeros(matrix.shape))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.error.shape
 
     def like(self, other: "Spread | Array") -> "Spread":
-        if isinstance(other, Spread):
-            return other
-        terms = np.zeros((len(self.terms), *other.shape))
-        terms[0] = other
-        return Spread(terms, np.zeros(other.shape))
+        return other if isinstance(other, Spread) else Spread.constant(other, len(self.terms) - 1)
 
     def copy(self) -> "Spread":
         return Spread(self.terms.copy(), self.error.copy())
@@ -50,7 +54,8 @@ class Spread:
         return Spread(self.terms.reshape(len(self.terms), *error.shape), error)
 
     def __getitem__(self, index: Any) -> "Spread":
-        return Spread(self.terms[slice(None), *(index if isinstance(index, tuple) else (index,))], self.error[index])
+        axes = index if isinstance(index, tuple) else (index,)
+        return Spread(self.terms[slice(None), *axes], self.error[index])
 
     def __add__(self, other: "Spread | Array") -> "Spread":
         other = self.like(other)
@@ -66,10 +71,12 @@ class Spread:
         return Spread(left @ self._terms(left.ndim), np.abs(left) @ self.error)
 
     def __matmul__(self, right: "Spread | Array") -> "Spread":
+        """The terms of first order in ξ are kept. All others, and all products with an error, join the error."""
         if not isinstance(right, Spread):
             return Spread(self._terms(right.ndim) @ right, self.error @ np.abs(right))
         axes = max(self.error.ndim, right.error.ndim)
-        a, b = self._terms(axes), right._terms(axes)
+        a = self._terms(axes)
+        b = right._terms(axes)
         terms = a @ b[0]
         terms[1:] += a[0] @ b[1:]
         # ξᵢ² = ½ ± ½, and |ξᵢ ξⱼ| ≤ 1.
@@ -83,10 +90,10 @@ class Spread:
     def __array_function__(self, function: Any, types: Any, arguments: Sequence[Any], keywords: dict[str, int]) -> Any:
         if function is not np.concatenate:
             return NotImplemented
-        parts, axis = [self.like(part) for part in arguments[0]], keywords.get("axis", 0)
-        return Spread(
-            np.concatenate([p.terms for p in parts], axis + 1), np.concatenate([p.error for p in parts], axis)
-        )
+        parts = [self.like(part) for part in arguments[0]]
+        axis = keywords.get("axis", 0)
+        terms = np.concatenate([part.terms for part in parts], axis + 1)
+        return Spread(terms, np.concatenate([part.error for part in parts], axis))
 
     def _terms(self, axes: int) -> Array:
         """The terms, ready to broadcast against a matrix with this many axes."""
@@ -94,7 +101,7 @@ class Spread:
 
 
 @cache
-def corners(size: int) -> Array:
+def _corners(size: int) -> Array:
     return np.array(list(itertools.product((-1.0, 1.0), repeat=size)))
 
 
@@ -105,7 +112,7 @@ def _magnitude(matrix: Spread) -> Array:
 
 @extent.register
 def _extent(rows: Spread, of: ConvexSet) -> Array:
-    at_corners = rows.terms[0] + np.tensordot(corners(len(rows.terms) - 1), rows.terms[1:], 1)
+    at_corners = rows.terms[0] + np.tensordot(_corners(len(rows.terms) - 1), rows.terms[1:], 1)
     return extent(at_corners, of)[0] + (rows.error @ np.abs(of.bounds()).max(axis=0))[..., None]
 
 
@@ -115,7 +122,9 @@ def _exponential(matrix: Spread) -> Spread:
     size = magnitude(matrix)
     norm = np.abs(np.linalg.eigvals(size)).max() if np.isfinite(size).all() else 0.0
     squarings = int(np.ceil(np.log2(max(norm / _NORM, 1.0))))
-    small, size, identity = matrix * 0.5**squarings, size * 0.5**squarings, np.eye(len(size))
+    small = matrix * 0.5**squarings
+    size = size * 0.5**squarings
+    identity = np.eye(len(size))
     result = small * (1 / _DEGREE) + identity
     for term in range(_DEGREE - 1, 0, -1):
         result = small @ result * (1 / term) + identity
@@ -128,12 +137,15 @@ def _exponential(matrix: Spread) -> Spread:
 @orbit.register
 def _orbit(F: Spread, rows: Any) -> Callable[[int], Spread]:
     """Powers are formed by doubling. One step at a time, the error would grow with |F|ᵏ, even where Fᵏ dies out."""
-    known, power, given = F.like(rows)[None], F, 0
+    known = F.like(rows)[None]
+    power = F
+    given = 0
 
     def following(count: int) -> Spread:
         nonlocal known, power, given
         while known.shape[0] < given + count:
-            known, power = np.concatenate([known, known @ power]), power @ power  # type: ignore[assignment]
+            known = np.concatenate([known, known @ power])  # type: ignore[assignment]
+            power = power @ power
         given += count
         return known[given - count : given]
 

@@ -21,7 +21,6 @@ _DAMPING = 0.03
 
 
 # The name under which `strategies.scenarios` imports it.
-Rowed = ScaledRows
 
 
 @dataclass(eq=False, kw_only=True)

@@ -13,6 +13,7 @@ from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
 from casccd.modeling.symbols import typical_values
 from casccd.optimize.baseline.plain_tube import PlainTube, has_plain_tube
+from casccd.optimize.oracles import oracle_for
 from casccd.optimize.scaling.design_terms import DesignTerms
 from casccd.optimize.scaling.gains import Gains
 from casccd.optimize.scaling.linear_model import Lineariser
@@ -39,7 +40,8 @@ class ScaledLoop:
         self.scales = choose_scales(loop, typical, self.linearise(typical, self.usual_input), input_half_widths)
         self.gains = Gains(loop, self.scales, typical)
         self.space = self._narrowed_space(typical)
-        self.measure = PlainTube(loop, self.scales) if has_plain_tube(loop) else self.checker.measure
+        self.oracle = oracle_for(self.checker)
+        self.measure = PlainTube(loop, self.scales) if has_plain_tube(loop) else self.oracle.measure
         self.terms = DesignTerms(loop)
 
         swings = self._swings()

@@ -54,11 +54,11 @@ class _Enclosures:
         return tube
 
     def measure(self, design: Array, steps: int, cases: Sequence[WorstCase] = ()) -> tuple[float, Array]:
-        """Like `Checker.measure`, which it falls back on where there is no graph."""
+        """Like `Oracle.measure`, which it falls back on where there is no graph."""
         try:
             tube = self(steps)
         except _TooLarge:
-            return self._search.checker.measure(design, steps, cases)
+            return self._search.scaled.oracle.measure(design, steps, cases)
         instance, (cost, rows) = self._search.checker.instance(design), tube.values(design, _NO_BIAS)
         table = np.full((steps + 1, len(instance.bounds)), -np.inf)
         np.maximum.at(table, (tube.rows.step, tube.rows.face), rows)

@@ -129,6 +129,6 @@ def _fails_later(candidate: Candidate, steps: int) -> bool:
 def _worst_cases(search: Search, design: Array, known: Sequence[WorstCase]) -> list[WorstCase] | None:
     """The known cases with those that the adversary adds at this design, or None if it adds none."""
     try:
-        return search.checker.worst_cases(design, known)
+        return search.scaled.oracle.worst_cases(design, known)
     except Undecidable:
         return None

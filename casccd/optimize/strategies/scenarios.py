@@ -6,11 +6,11 @@ from contextlib import suppress
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.piecewise.checker import PiecewiseChecker
 from casccd.loop.instance import Undecidable
 from casccd.optimize.incumbent import Candidate, Search
 from casccd.optimize.nlp.result import NlpResult
-from casccd.optimize.nlp.stage_program import Rowed
+from casccd.optimize.nlp.rows import ScaledRows
+from casccd.optimize.oracles.piecewise import PiecewiseOracle
 from casccd.optimize.strategies.rounds import first_lookahead
 from casccd.runs.cases import WorstCase
 from casccd.symbolic.piecewise.tube import Scenarios, ScenarioTube
@@ -63,10 +63,10 @@ class _Walk:
 
     def learn(self, design: Array) -> bool:
         """Take in the worst runs at a design, and say whether any was missing."""
-        checker = self._search.checker
-        assert isinstance(checker, PiecewiseChecker)
+        oracle = self._scaled.oracle
+        assert isinstance(oracle, PiecewiseOracle)
         with suppress(Undecidable):
-            if (more := checker.worst_cases(design, self._cases, self.steps)) is not None:
+            if (more := oracle.worst_cases(design, self._cases, self.steps)) is not None:
                 self._cases = more
                 return True
         return False
@@ -133,7 +133,7 @@ class _Walk:
 
     def _trial(self, design: Array) -> Array:
         try:
-            self._search.checker.measure(design, self._search.loop.horizon, self._cases[:1])
+            self._scaled.oracle.measure(design, self._search.loop.horizon, self._cases[:1])
         except Undecidable:
             return np.full(2, np.inf)
         self.learn(design)
@@ -144,9 +144,9 @@ class _Walk:
 
     def _merit(self, tube: ScenarioTube, design: Array) -> Array:
         """The cost, and the largest excess over a tightened limit."""
-        rowed = Rowed(self._scaled, tube)
-        cost, excess = rowed.values(design, 0.0)
-        return np.array([cost - tube.spring(design), (excess + self.tightening[rowed.limit]).max(initial=0.0)])
+        rows = ScaledRows(self._scaled, tube)
+        cost, excess = rows.values(design, 0.0)
+        return np.array([cost - tube.spring(design), (excess + self.tightening[rows.limit]).max(initial=0.0)])
 
     def _per_size(self) -> Array:
         """One over each variable's size. A gain that saturates the input may be many times its natural size."""

@@ -9,8 +9,8 @@ from casccd.loop.linearisation import linearised
 from casccd.optimize.incumbent import Search
 from casccd.optimize.nlp.result import NlpResult
 from casccd.optimize.nlp.stages import BIASES
+from casccd.optimize.oracles.nonlinear import WorstRuns
 from casccd.optimize.strategies.rounds import first_lookahead
-from casccd.optimize.strategies.worst_runs import WorstRuns
 from casccd.symbolic.linear.decay import WithDecay
 from casccd.symbolic.linear.tube import plan_tube
 from casccd.symbolic.nonlinear.plan import Plan
@@ -93,9 +93,10 @@ def _tube(search: Search, runs: WorstRuns, tightening: Array) -> SmoothTube:
 
 def _rehearse(search: Search, checker: NonlinearChecker, design: Array, steps: int) -> Array:
     """How far the checker's enclosure is over each limit after a little work, as a share of that limit."""
-    contest, scales = checker.contest(design), search.scaled.limit_scales
+    refinement = checker.refinement(checker.instance(design))
+    scales = search.scaled.limit_scales
     if steps > search.loop.horizon:
-        contest.cover.redo(steps)
-    returns = contest.returns() if search.loop.invariance == "return" else np.inf
-    excess = contest.press(np.minimum(contest.limits(), returns), _REHEARSAL)
+        refinement.cover.redo(steps)
+    returns = refinement.returns() if search.loop.invariance == "return" else np.inf
+    excess = refinement.press(np.minimum(refinement.limits(), returns), _REHEARSAL)
     return np.pad(excess, (0, len(scales) - len(excess)), constant_values=-np.inf) / scales

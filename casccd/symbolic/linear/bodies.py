@@ -29,8 +29,8 @@ def body_of(of: ConvexSet) -> Body:
     if isinstance(of, Ellipsoid):
         return _without_zero_columns(symbolic(of.center), symbolic(of._factor), "euclidean" if of.dim > 1 else "sum")
     assert isinstance(of, Polytope)
-    center = of._vertices.mean(axis=0)
-    return Body(symbolic(center), symbolic((of._vertices - center).T), "largest")
+    center = of._corners.mean(axis=0)
+    return Body(symbolic(center), symbolic((of._corners - center).T), "largest")
 
 
 def _without_zero_columns(center: ca.SX, columns: ca.SX, norm: Norm) -> Body:

@@ -7,10 +7,11 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Mask, symbolic
-from casccd.loop.binding import binding_rows, settled_faces
+from casccd.loop.binding import binding_instants, settled_faces
 from casccd.loop.closed_loop import Loop
-from casccd.runs.integration import closed_step, enough_substeps
+from casccd.runs.runge_kutta import enough_substeps
 from casccd.symbolic.linear.bodies import Body, body_of
+from casccd.symbolic.step import loop_step
 from casccd.symbolic.tube import Scales
 
 # Instants of each step at which limits between samples are held, at the least.
@@ -22,19 +23,20 @@ class Plan:
 
     def __init__(self, loop: Loop, scales: Scales, steps: int, design: Array) -> None:
         """The Runge-Kutta steps of a continuous plant are chosen at `design`."""
-        self.loop, self.scales, self.horizon = loop, scales, loop.horizon
-        substeps = enough_substeps(self.loop, design)
-        parts = max(substeps, _FEWEST_PARTS) if loop.between_samples else 1
-        self.steps, self.parts = steps, parts
-        self._sets = self.loop.region, self.loop.disturbance_set, self.loop.noise_set
-        self.step = closed_step(self.loop, parts, substeps)
-        binding = binding_rows(loop, steps)
-        table = np.repeat(binding, parts, axis=0)
-        within = np.arange(len(table)) % parts > 0
-        table[within] &= ~self.loop.faces.returning
-        table[0] &= ~settled_faces(self.loop)
-        self.binding: Mask = table[: steps * parts + 1]
+        self.loop = loop
+        self.scales = scales
+        self.horizon = loop.horizon
+        self.steps = steps
+        substeps = enough_substeps(loop, design)
+        self.parts = max(substeps, _FEWEST_PARTS) if loop.between_samples else 1
+        self._sets = loop.region, loop.disturbance_set, loop.noise_set
+        self.step = _watching(loop, loop_step(loop, scales, parts=self.parts, substeps=substeps).closed)
+        """(z, w, constants) ↦ z⁺, and `Loop.watched` with a column for each part of the step."""
+        self.binding: Mask = binding_instants(loop, steps, self.parts)
         """Instants × faces."""
+        self.binding[0] &= ~settled_faces(loop)
+        if loop.invariance != "return":
+            self.binding &= ~loop.faces.returning
 
     @cached_property
     def faces(self) -> Array:
@@ -55,3 +57,11 @@ class Plan:
         """Expressions in the design variables, at a design given as symbols or as numbers."""
         graph = ca.Function("at", [self.loop.design.symbols], [symbolic(expression) for expression in expressions])
         return graph.call([design])
+
+
+def _watching(loop: Loop, closed: ca.Function) -> ca.Function:
+    w = ca.SX.sym("w", closed.size1_in(1))
+    following, signals = closed(loop.z, w, loop.constants)
+    targets = ca.repmat(symbolic(loop.cost.targets), 1, signals.shape[1])
+    watched = ca.densify(ca.vertcat(signals, symbolic(loop.cost.rows) @ signals - targets))
+    return ca.Function("step", [loop.z, w, loop.constants], [following, watched])

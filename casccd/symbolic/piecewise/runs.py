@@ -9,7 +9,7 @@ from casccd.arrays import Array, symbolic
 from casccd.compiled import Compiled
 from casccd.loop.closed_loop import Loop
 from casccd.runs.cases import WorstCase
-from casccd.runs.charts import chart_of, inflow_of, loop_sets
+from casccd.symbolic.piecewise.charts import chart_of, inflow_of, loop_sets
 from casccd.symbolic.step import loop_step
 from casccd.symbolic.tube import Scales
 

@@ -30,7 +30,7 @@ def test_few_parts_of_a_step_still_cover_every_instant(seed):
     checker, reached = LinearChecker(loop_of(problem)), rig.extremes(STEPS, 40)
     system = checker.system(checker.instance(loop_of(problem).design.pack(design)))
     for parts in (1, 2, 5):
-        assert_covers(checker.outlook(system, parts).advance(STEPS), *reached)
+        assert_covers(checker.face_bounds(system, parts).advance(STEPS), *reached)
 
 
 def test_the_trapezoid_rule_alone_would_miss_a_push_between_its_nodes():
@@ -48,7 +48,8 @@ def test_one_enclosure_covers_the_whole_parameter_box(parameters, parts):
     rig = Rig(Features("dynamic", delay=1, between=bool(parts), uncertain=parameters, invariance="none"), parameters)
     problem, design = rig.problem(LIMITS)
     checker = UncertainChecker(loop_of(problem))
-    system = checker._over(loop_of(problem).design.pack(design), Piece(-np.ones(parameters), np.ones(parameters)))
-    bounds = checker.outlook(system, parts).advance(STEPS)
+    family = checker.family(checker.instance(loop_of(problem).design.pack(design)))
+    system = family.over(Piece(-np.ones(parameters), np.ones(parameters)))
+    bounds = checker.face_bounds(system, parts).advance(STEPS)
     for theta in itertools.product(np.linspace(-1, 1, 3), repeat=parameters):
         assert_covers(bounds, *rig.extremes(STEPS, 3 * parts or 1, theta))

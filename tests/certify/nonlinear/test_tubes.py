@@ -7,12 +7,12 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import casccd as cc
-from casccd.certify.nonlinear.adversary import Adversary
+from casccd.certify.conclusion import certify
 from casccd.certify.nonlinear.checker import NonlinearChecker
-from casccd.certify.nonlinear.columns import watched_columns
 from casccd.certify.nonlinear.enclosure import Detail, Enclosure
-from casccd.certify.verification import certify
 from casccd.problem import loop_of
+from casccd.runs.nonlinear import first_adversary
+from casccd.runs.runner import Runner
 from tests.support.nonlinear import pendulum, pendulum_rates, scalar
 
 TRIANGLE = [[1, 1], [-1, 0], [0, -1]]
@@ -40,19 +40,17 @@ NO_DESIGN = np.zeros(0)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_no_adversary_leaves_the_tube_and_the_tube_is_close(name):
     problem = pendulum(**VARIANTS[name])
-    checker, columns = NonlinearChecker(loop_of(problem)), watched_columns(loop_of(problem))
+    loop = loop_of(problem)
+    checker = NonlinearChecker(loop)
     certificate = certify(checker, NO_DESIGN)
-    parts = None if problem.between_samples else 1
-    adversary = Adversary(checker.runs, checker.instance(NO_DESIGN), columns, problem.horizon, parts)
-    for column in range(len(columns)):
-        for step in range(0, problem.horizon + 1, 2):
-            adversary.climb(column, step, adversary.scattered(1))
-    table, limits = (
-        checker.trial(NO_DESIGN).contest.cover.table[: problem.horizon + 1],
-        ~loop_of(problem).faces.returning,
-    )
+    runner = Runner(checker.formulas, checker.instance(NO_DESIGN), accurate=False)
+    adversary = first_adversary(runner, problem.horizon)[0]
+    steps, rows = np.indices(adversary.at_samples.shape).reshape(2, -1)
+    adversary.climb(steps * adversary.parts, rows, adversary.scattered(len(rows)))
+    adversary.climb(adversary.highest_instants(steps, rows), rows)
+    table, limits = checker.cover(NO_DESIGN).table[: problem.horizon + 1], ~loop.faces.returning
     assert (adversary.at_samples <= table + 1e-6).all()
-    assert (adversary.reached[:, : len(limits)] <= table[:, : len(limits)] + 1e-6)[:, limits].all()
+    assert (adversary.within_steps[:, : len(limits)] <= table[:, : len(limits)] + 1e-6)[:, limits].all()
     assert certificate.verdict == "safe"
     assert certificate.cost == pytest.approx(certificate.reached_cost, rel=0.04)
 
@@ -87,7 +85,8 @@ def test_a_disturbance_that_varies_within_a_step_is_covered():
     plant = cc.NonlinearPlant(lambda x, u, v: [x[1], v - x[0] - 1e-9 * x[0] ** 3], states=2, disturbances=1)
     settings = {"dt": 2 * np.pi, "horizon": 1, "invariance": "none", "disturbance_set": cc.Box(-1, 1)}
     problem = cc.Problem(plant=plant, operating_region=cc.Box([0, 0], [0, 0]), between_samples=True, **settings)
-    model = NonlinearChecker(loop_of(problem)).model(NO_DESIGN)
+    checker = NonlinearChecker(loop_of(problem))
+    model = checker.model(checker.instance(NO_DESIGN))
     with np.errstate(all="ignore"):
         sampled, _ = Enclosure(model, [model.domain.whole], np.eye(1, 2), Detail(parts=128)).advance(1)
     assert 4 <= sampled[0, 1, 0, 0] < 4.15

@@ -6,6 +6,7 @@ import casccd as cc
 from casccd.certify.nonlinear.checker import NonlinearChecker
 from casccd.loop.linearisation import linearised
 from casccd.models import cart_pole, cooling_loop
+from casccd.optimize.oracles import oracle_for
 from casccd.problem import loop_of, problem_of
 from tests.support.nonlinear import CART_LINEARISED, COOLING_FIRST_ORDER, COOLING_LINEARISED, scalar, van_der_pol
 
@@ -40,7 +41,9 @@ def test_the_cooling_loops_linearised_optimum_looks_safe_on_the_linearisation():
 
 def test_the_cooling_loop_matches_an_independent_enclosure_and_adversary():
     problem = cooling_loop.problem()
-    first_order, _ = NonlinearChecker(loop_of(problem)).measure(loop_of(problem).design.pack(COOLING_FIRST_ORDER), 40)
+    first_order, _ = oracle_for(NonlinearChecker(loop_of(problem))).measure(
+        loop_of(problem).design.pack(COOLING_FIRST_ORDER), 40
+    )
     certificate = cc.verify(problem, COOLING_FIRST_ORDER)
     assert (first_order, certificate.reached_cost) == pytest.approx((367.84, 349.83), abs=0.01)
     assert (certificate.verdict, certificate.returns_at) == ("safe", 40) and 349.83 < certificate.cost < 357

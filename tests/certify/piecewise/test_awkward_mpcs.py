@@ -12,6 +12,7 @@ from casccd.certify.piecewise import critical_regions
 from casccd.certify.piecewise.checker import PiecewiseChecker
 from casccd.certify.piecewise.hull import Hull
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
+from casccd.problem import loop_of
 
 LIMITS = [(0, 1), (0, 1), (-1, 0), (-1, 1), (0.3, 0.3), (0, 0), (0, np.inf), (-np.inf, 0.5), (0, 1e20), (-1e20, 1e20)]
 STEPS = 2
@@ -109,7 +110,7 @@ def heater(a, R, B=(1.0,)):
 
 
 def law_of(case):
-    return PiecewiseChecker(case.problem()).system(np.zeros(0)).laws[0][0]
+    return PiecewiseChecker(loop_of(case.problem())).system(np.zeros(0)).laws[0][0]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -173,7 +174,7 @@ def test_an_input_without_a_cover_is_anywhere_within_limits_however_far_and_the_
     monkeypatch.setattr(critical_regions, "MOST_REGIONS", 0)
     case = heater(1.0, 1e12)
     case.mpc["upper"] = [1e20]
-    system = PiecewiseChecker(case.problem()).system(np.zeros(0))
+    system = PiecewiseChecker(loop_of(case.problem())).system(np.zeros(0))
     tube = Unrolling(system, system.instance.region, -system.signals[:1], 1, Budget(100, 10))
     tube.advance()
     assert tube.enclosed(np.arange(1))[0] >= 1.5

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import casccd as cc
-from casccd.certify.piecewise import checker, program
+from casccd.certify.piecewise import checker
+from casccd.milp import program
 from casccd.models import suspension
 from casccd.problem import loop_of
 from tests.support.switching import GAIN, START, A, B, cart, clipped_support, enumerated_support
@@ -101,13 +102,11 @@ def test_runs_stay_in_the_tube_and_nearly_fill_it(name):
     problem, random = cart(**LOOPS[name]), np.random.default_rng(0)
     bounds = cc.reach(problem).support(DIRECTIONS)
     noise, highest = loop_of(problem).noise_set, np.full(bounds.shape, -np.inf)
-    replay = checker.PiecewiseChecker(loop_of(problem))
-    instance = replay.instance(np.zeros(0))
     for _ in range(100):
         x0 = problem.operating_region.support_point(random.normal(size=2))
         pulls = random.normal(size=(3, problem.disturbance_set.dim))[[0, *random.integers(2, size=2)]]
         errors = noise._support_point(random.normal(size=(3, noise.dim)))
-        run = replay.replay(instance, x0, problem.disturbance_set.support_point(pulls), errors)
+        run = cc.simulate(problem, None, x0, problem.disturbance_set.support_point(pulls), noise=errors)
         highest = np.maximum(highest, run.states @ DIRECTIONS.T)
     assert (highest <= bounds + 1e-12).all()
     assert np.median(bounds - highest) < 0.02

@@ -9,7 +9,7 @@ from casccd.certify.piecewise import critical_regions
 from casccd.certify.piecewise.checker import PiecewiseChecker
 from casccd.certify.piecewise.encoding import boxed, encode
 from casccd.certify.piecewise.hull import Hull
-from casccd.certify.piecewise.program import Program, widened
+from casccd.milp.program import Program, widened
 from casccd.models import point_mass_mpc
 from casccd.problem import loop_of
 from tests.support.switching import A, B, cart, planned_input

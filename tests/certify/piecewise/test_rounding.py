@@ -5,7 +5,7 @@ import pytest
 
 import casccd as cc
 from casccd.certify.piecewise.hull import Hull
-from casccd.certify.piecewise.program import Program
+from casccd.milp.program import Program
 from tests.support.switching import GAIN, PUSH, START, A, B, cart, scalar
 
 

@@ -102,8 +102,10 @@ def lost_to_rounding():
 
 @pytest.mark.parametrize(("where", "problem"), lost_to_rounding().items())
 def test_an_excess_that_floating_point_loses_is_not_safe(where, problem, monkeypatch):
-    monkeypatch.setattr("casccd.certify.rigorous.proof.EXTRA_STEPS", 20)
-    assert verdicts(problem, {"k": TINY}) == ("safe", "unknown")
+    monkeypatch.setattr("casccd.certify.rigorous.checker.EXTRA_STEPS", 20)
+    # The estimate of rounding sees what a run's own sums lose. Only balls see what the model's expressions do.
+    estimated = where in ("a drift", "an ellipsoid", "a gain", "a return to a zonotope")
+    assert verdicts(problem, {"k": TINY}) == ("unknown" if estimated else "safe", "unknown")
 
 
 def test_an_excess_that_floating_point_invents_is_not_unsafe():

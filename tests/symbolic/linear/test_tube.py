@@ -24,7 +24,7 @@ def built(problem, seed=0):
 def test_smoothed_lies_above_exact_and_within_its_bias(name, seed):
     problem = oscillator(seed, **EVERY[name])
     scaled, tube, design = built(problem, seed)
-    cost, table = scaled.checker.measure(design, problem.horizon)
+    cost, table = scaled.oracle.measure(design, problem.horizon)
     cost, exact = cost - scaled.terms.values(design)[0], table[tube.rows.step, tube.rows.face]
     assert tube.values(design, 0.0)[0] == pytest.approx(cost, rel=1e-9)
     assert tube.values(design, 0.0)[1] == pytest.approx(exact, rel=1e-9, abs=1e-11)
@@ -115,7 +115,7 @@ def test_union_over_parameter_values_matches_the_checkers():
     )
     tube = linear_tube(loop_of(problem), scaled.scales, 20, cases)
     cost, rows = tube.values(design, 0.0)
-    expected_cost, table = scaled.checker.measure(design, 20, cases)
+    expected_cost, table = scaled.oracle.measure(design, 20, cases)
     assert cost + scaled.terms.values(design)[0] == pytest.approx(expected_cost, rel=1e-10)
     assert rows.reshape(3, -1).max(axis=0) == pytest.approx(table[tube.rows.step, tube.rows.face].reshape(3, -1)[0])
 
@@ -126,7 +126,7 @@ def test_the_baselines_tube_matches_the_checkers(name):
     scaled, design = scaled_and_design(problem)
     (cost, table), expected = (
         PlainTube(loop_of(problem), scaled.scales)(design, 11),
-        scaled.checker.measure(design, 11),
+        scaled.oracle.measure(design, 11),
     )
     assert cost == pytest.approx(expected[0], rel=1e-11)
     assert table == pytest.approx(expected[1], rel=1e-10, abs=1e-12)

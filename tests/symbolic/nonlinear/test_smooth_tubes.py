@@ -3,16 +3,28 @@ import numpy as np
 import pytest
 
 import casccd as cc
-from casccd.certify.nonlinear.adversary import Adversary
-from casccd.certify.nonlinear.columns import table_cost, watched_columns
+from casccd.certify.cost import total_cost
+from casccd.loop.watched import cost_table_of
 from casccd.models import cooling_loop
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.problem import loop_of
-from casccd.symbolic.integrator import plant_step
+from casccd.runs.cases import WorstCase
+from casccd.runs.nonlinear import first_adversary
+from casccd.runs.runge_kutta import enough_substeps, runge_kutta
+from casccd.runs.runner import Runner
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.nonlinear.trajectories import Sweeps, Trajectories
 from casccd.symbolic.nonlinear.zonotopes import zonotope_tube
 from tests.support.nonlinear import COOLING_FIRST_ORDER, FUNCTIONS, cube_points, pendulum, scalar
+
+
+def adversary_of(setting, plan, design):
+    runner = Runner(setting.checker.formulas, setting.checker.instance(design), accurate=False)
+    return first_adversary(runner, plan.steps, plan.parts)[0]
+
+
+def one_by_one(cases, loop):
+    return list(map(WorstCase, cases.parameters, cases.z0[:, : loop.x.shape[0]], cases.w))
 
 
 def planned(problem, design):
@@ -65,15 +77,19 @@ def test_the_graph_gives_the_known_first_order_cost():
 def test_the_graph_holds_the_worst_runs_which_give_the_cost_of_their_hull(changes):
     problem, design = pendulum(designed=True, **changes), np.array([-1.0, -1.5])
     (setting, plan), loop = planned(problem, design), loop_of(problem)
-    columns, sweeps = watched_columns(loop), Sweeps(plan)
-    adversary = Adversary(setting.checker.runs, setting.checker.instance(design), columns, plan.steps, plan.parts)
-    cases = [adversary.climb(column, step) for column in range(len(columns)) for step in range(plan.steps + 1)]
+    sweeps, adversary = Sweeps(plan), adversary_of(setting, plan, design)
+    steps, rows = np.indices(adversary.at_samples.shape).reshape(2, -1)
+    for _ in range(2):
+        adversary.climb(adversary.highest_instants(steps, rows), rows)
+    cases = one_by_one(adversary.runs, loop)
     enclosure = zonotope_tube(plan, design)
     assert enclosure is not None
     runs = Trajectories(sweeps, [sweeps.scenario(case, design) for case in cases])
     cost, rows = runs.values(design, 0.0)
     assert (rows.reshape(len(cases), -1) <= enclosure.values(design, 1e-9)[1] + 1e-9).all()
-    assert cost == pytest.approx(sum(table_cost(loop, np.zeros(1), adversary.at_samples).values()), rel=0.02)
+    assert cost == pytest.approx(
+        total_cost(loop.cost, np.zeros(1), cost_table_of(loop, adversary.at_samples)), rel=0.02
+    )
 
 
 def test_the_derivatives_of_the_runs_match_differences():
@@ -86,9 +102,9 @@ def test_the_derivatives_of_the_runs_match_differences():
     )  # fmt: skip
     design, bias, generator = np.array([0.8, 0.5, 0.2]), 0.1, np.random.default_rng(0)
     setting, plan = planned(problem, design)
-    adversary = Adversary(setting.checker.runs, setting.checker.instance(design), watched_columns(plan.loop), 5, 1)
+    cases = one_by_one(adversary_of(setting, plan, design).scattered(6), plan.loop)
     sweeps = Sweeps(plan)
-    tube = Trajectories(sweeps, [sweeps.scenario(case, design) for case in adversary.scattered(6)])
+    tube = Trajectories(sweeps, [sweeps.scenario(case, design) for case in cases])
     every, weights = np.arange(len(tube.rows)), np.append(0.7, generator.uniform(size=len(tube.rows)))
 
     def differences(function):
@@ -106,5 +122,5 @@ def test_the_derivatives_of_the_runs_match_differences():
 
 def test_the_plain_step_follows_a_closed_form():
     loop = loop_of(scalar(lambda x, v: -(x**2), 1, 1, discrete=False, dt=1.0))
-    assert float(plant_step(loop)(1, [], [], [])) == pytest.approx(0.5, abs=1e-4)
-    assert float(plant_step(loop, parts=2, substeps=50)(1, [], [], [])) == pytest.approx(2 / 3, abs=1e-9)
+    assert float(runge_kutta(loop, 1.0, enough_substeps(loop))(1, [], [], [])) == pytest.approx(0.5, abs=1e-4)
+    assert float(runge_kutta(loop, 0.5, 50)(1, [], [], [])) == pytest.approx(2 / 3, abs=1e-9)

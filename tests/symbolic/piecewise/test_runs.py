@@ -19,12 +19,12 @@ DESIGNS = {
 def test_the_tube_of_some_runs_has_their_values_and_slopes(model):
     problem, design = model.problem(), np.array(DESIGNS[model], dtype=float)
     setting, steps = ScaledLoop(loop_of(problem)), problem.horizon
-    cases = setting.checker.worst_cases(design, [])
+    cases = setting.oracle.worst_cases(design, [])
     tube = ScenarioTube(Scenarios(loop_of(problem), setting.scales), steps, cases, design)
     move = 1e-7 * design * np.random.default_rng(0).normal(size=len(design))
     changes = []
     for point in (design, design + move):
-        cost, table = setting.checker.measure(point, steps, cases)
+        cost, table = setting.oracle.measure(point, steps, cases)
         ours, rows = tube.values(point, 0.0)
         changes.append([cost - setting.checker.instance(point).design_cost[0], ours])
         np.testing.assert_allclose(

@@ -3,8 +3,7 @@
 import numpy as np
 
 from casccd.arrays import Array, Indices
-from casccd.certify.piecewise.adversary import Runs
-from casccd.certify.piecewise.program import Program
+from casccd.milp.program import Program
 from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
 
 # Sides of the polygon around each circle of an ellipsoid. It is 0.12% wider than the circle.
@@ -80,9 +79,3 @@ class Source:
             rows[:, columns[i]] = np.sin(angles)
             rows[:, lengths[i]] = -1.0
             self._program.require(rows)
-
-
-def run_at(sources: list[Source], memory: Array, point: Array) -> Runs:
-    """The run at a solution of the program, from the sources of the start, of v and of the noise."""
-    start, *w = (source.picks(point) for source in sources)
-    return Runs(np.append(start, memory)[None], np.hstack(w)[None])

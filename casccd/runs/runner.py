@@ -1,0 +1,259 @@
+"""The one differentiable run of any loop: forwards for its values, and backwards for their derivatives.
+
+At each instant a run is a point (z, v, noise, u, uncertain parameters). At a sample, the controller sets u, and the
+wiring gives the input that the plant receives and the next memory. The plant then moves through the parts of the step.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from casccd.arrays import Array, Indices, Mask
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
+from casccd.loop.kind import Kind
+from casccd.loop.modes import ModeNumbers, Regions
+from casccd.loop.quadratic import QuadraticProgram, QuadraticPrograms
+from casccd.modeling.plants import NonlinearPlant, PiecewiseAffinePlant
+from casccd.runs.cases import Cases
+from casccd.runs.motions import AdaptiveMotion, AffineMotion, Formula, FormulaMotion, Motion
+from casccd.runs.runge_kutta import enough_substeps, runge_kutta
+
+# Runge-Kutta steps for each that a search would take: an error near 1e-6.
+_FINER = 4
+# Entries of the points of one batch: 16 MB for each array of that size.
+_BATCH_ENTRIES = 2_000_000
+
+
+class Formulas:
+    """A loop's expressions, compiled once for all designs. The slices say where each group is in a point.
+
+    `observed` is what a run reports at each instant, in (z, w, u). It is `Loop.watched` unless given.
+    """
+
+    def __init__(self, loop: Loop, observed: ca.SX | None = None) -> None:
+        self.loop = loop
+        groups = [loop.x, loop.memory, loop.v, loop.law.sensors.noise, loop.u, loop.uncertain.symbols]
+        ends = np.cumsum([0, *(group.shape[0] for group in groups)]).tolist()
+        self.x, self.memory, self.v, self.noise, self.u, self.parameters = (slice(*pair) for pair in pairwise(ends))
+        self.z = slice(0, self.memory.stop)
+        self.width = ends[-1]
+        self.applied = slice(self.x.stop, self.x.stop + loop.u.shape[0])
+        """Among the plant's arguments."""
+        self._shared = ca.vertcat(loop.design.symbols, loop.gain)
+        point = ca.vertcat(*groups)
+        self.command = None if loop.command is None else Formula(loop.clipped, point, self._shared)
+        self.wiring = Formula(ca.vertcat(loop.applied, loop.update), point, self._shared)
+        self.observed = Formula(loop.watched if observed is None else observed, point, self._shared)
+        self.integrated: Callable[[int, int], Formula] = cache(self._integrated)
+
+    @cached_property
+    def rates(self) -> Formula:
+        return self._of_plant(self.loop.dynamics(self.loop.u))
+
+    @cached_property
+    def modes(self) -> ModeNumbers:
+        return ModeNumbers(self.loop)
+
+    @cached_property
+    def quadratic_programs(self) -> QuadraticPrograms:
+        return QuadraticPrograms(self.loop)
+
+    def _integrated(self, parts: int, substeps: int) -> Formula:
+        loop = self.loop
+        step = runge_kutta(loop, loop.dt / parts, math.ceil(substeps / parts))
+        return self._of_plant(step(loop.x, loop.u, loop.v, loop.constants))
+
+    def _of_plant(self, expression: ca.SX) -> Formula:
+        loop = self.loop
+        arguments = ca.vertcat(loop.x, loop.u, loop.v, loop.uncertain.symbols, ca.SX.sym("one"))
+        return Formula(expression, arguments, self._shared)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Runs that were made. Each array has the axes (instant, run, entry). `arguments` are those of the plant."""
+
+    cases: Cases
+    points: Array
+    arguments: Array
+    observed: Array
+
+    def __getitem__(self, chosen: Indices | Mask) -> "Trace":
+        return Trace(self.cases[chosen], self.points[:, chosen], self.arguments[:, chosen], self.observed[:, chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The derivatives of one number of each run in nature's picks, as `cases`.
+
+    `stages` has, for each formula that the number passed through, the derivatives in its arguments and their values.
+    """
+
+    cases: Cases
+    stages: list[tuple[Array, Array]]
+
+
+class Runner:
+    """Runs a loop at one design.
+
+    An `accurate` one is behind `simulate` and every verdict. Any other takes fixed Runge-Kutta steps where the loop is
+    nonlinear, which is far quicker, and only guides an adversary.
+    """
+
+    def __init__(self, formulas: Formulas, instance: Instance, *, accurate: bool) -> None:
+        self.formulas = formulas
+        self.loop = formulas.loop
+        self.instance = instance
+        self._accurate = accurate
+        self._shared = instance.certain
+        self._steps: dict[tuple[bytes, int], Array] = {}
+
+    @cached_property
+    def substeps(self) -> int:
+        """Runge-Kutta steps in one sample time, where those are taken."""
+        return _FINER * enough_substeps(self.loop, self.instance.design)
+
+    @cached_property
+    def regions(self) -> Regions | None:
+        """Where each mode acts, if the plant has modes."""
+        if not isinstance(self.loop.plant, PiecewiseAffinePlant):
+            return None
+        return self.formulas.modes.regions(self.instance, self._matrices(self.instance.parameters, 1))
+
+    def batch_size(self, instants: int) -> int:
+        """How many runs of this length to make at once."""
+        return 1 + _BATCH_ENTRIES // (instants * self.formulas.width)
+
+    def blank(self, cases: Cases) -> Trace:
+        """The trace before it is run, with nature's picks alone. A linear loop's slopes need no more."""
+        at = self.formulas
+        runs, instants = cases.v.shape[:2]
+        points = np.zeros((instants, runs, at.width))
+        points[0, :, at.x] = cases.z0[:, at.x]
+        points[: cases.parts, :, at.memory] = cases.z0[:, at.memory]
+        points[..., at.v] = cases.v.swapaxes(0, 1)
+        points[..., at.noise] = cases.noise.swapaxes(0, 1)[np.arange(instants) // cases.parts]
+        points[..., at.parameters] = cases.parameters
+        unset = np.zeros((instants, runs, at.applied.stop))
+        arguments = np.dstack([unset, points[..., at.v], points[..., at.parameters], np.ones((instants, runs))])
+        return Trace(cases, points, arguments, observed=np.zeros((instants, runs, 0)))
+
+    def run(self, cases: Cases) -> Trace:
+        at = self.formulas
+        motion = self._motion(cases)
+        trace = self.blank(cases)
+        points = trace.points
+        arguments = trace.arguments
+        instants, runs = points.shape[:2]
+        inputs = self.loop.u.shape[0]
+        for first in range(0, instants, cases.parts):
+            following = first + cases.parts
+            points[first:following, :, at.u] = self._command(points[first])
+            wired = at.wiring.values(points[first], self._shared)
+            arguments[first:following, :, at.applied] = wired[:, :inputs]
+            points[following : following + cases.parts, :, at.memory] = wired[:, inputs:]
+            for instant in range(first, min(following, instants - 1)):
+                arguments[instant, :, at.x] = points[instant, :, at.x]
+                points[instant + 1, :, at.x] = motion(arguments[instant])
+        observed = at.observed.values(points.reshape(instants * runs, at.width), self._shared)
+        return Trace(cases, points, arguments, observed.reshape(instants, runs, observed.shape[1]))
+
+    def slopes(self, trace: Trace, weights: Array) -> Slopes:
+        """Of Σ weights · observed, for each run. `weights` has the shape of what was observed."""
+        at = self.formulas
+        cases = trace.cases
+        motion = self._motion(cases)
+        samples = trace.points[:: cases.parts]
+        weighted = weights.any(axis=2)
+        by_observing = np.zeros(trace.points.shape)
+        by_observing[weighted] = at.observed.pulls(trace.points[weighted], weights[weighted], self._shared)
+        by_moving = np.zeros(trace.arguments.shape)
+        by_wiring = np.zeros(samples.shape)
+        by_commanding = np.zeros(samples.shape)
+
+        observing = by_observing if cases.parts == 1 else _step_sums(by_observing, cases.parts)
+        on_z = np.zeros(cases.z0.shape)
+        last = int(np.nonzero(weighted)[0].max(initial=0))
+        for step in range(last // cases.parts, -1, -1):
+            first = step * cases.parts
+            following = min(first + cases.parts, last + 1)
+            on_x = on_z[:, at.x]
+            for instant in range(following - 1, first - 1, -1):
+                if instant < last:
+                    by_moving[instant] = motion.pull(trace.arguments[instant], on_x)
+                on_x = by_moving[instant, :, at.x] + by_observing[instant, :, at.x]
+            on_applied = by_moving[first:following, :, at.applied].sum(axis=0)
+            on_wired = np.concatenate([on_applied, on_z[:, at.memory]], axis=1)
+            by_wiring[step] = at.wiring.pulls(samples[step], on_wired, self._shared)
+            on_point = by_wiring[step] + observing[step]
+            by_commanding[step] = self._command_pull(samples[step], on_point[:, at.u])
+            on_point[:, at.x] = by_wiring[step, :, at.x] + on_x
+            on_z = (on_point + by_commanding[step])[:, at.z]
+
+        on_points = by_observing.copy()
+        on_points[:: cases.parts] += by_wiring + by_commanding
+        on_v, on_parameters = np.split(by_moving[..., at.applied.stop : -1], [cases.v.shape[2]], axis=2)
+        on_cases = Cases(
+            parameters=(on_points[..., at.parameters] + on_parameters).sum(axis=0),
+            z0=on_z,
+            v=(on_points[..., at.v] + on_v).swapaxes(0, 1),
+            noise=_step_sums(on_points[..., at.noise], cases.parts).swapaxes(0, 1),
+            parts=cases.parts,
+        )
+        stages = [
+            (by_observing, trace.points),
+            (by_moving, trace.arguments),
+            (by_wiring, samples),
+            (by_commanding, samples),
+        ]
+        return Slopes(on_cases, stages)
+
+    @cached_property
+    def _quadratic_program(self) -> QuadraticProgram:
+        return self.formulas.quadratic_programs(self.instance.constants)
+
+    def _command(self, points: Array) -> Array:
+        if self.formulas.command is not None:
+            return self.formulas.command.values(points, self._shared)
+        return self._quadratic_program.first_inputs(points[:, self.formulas.x])[0]
+
+    def _command_pull(self, points: Array, adjoints: Array) -> Array:
+        at = self.formulas
+        if at.command is not None:
+            return at.command.pulls(points, adjoints, self._shared) if adjoints.size else np.zeros(points.shape)
+        pulls = np.zeros(points.shape)
+        gains = self._quadratic_program.first_inputs(points[:, at.x])[1]
+        pulls[:, at.x] = np.einsum("ri,rij->rj", adjoints, gains)
+        return pulls
+
+    def _motion(self, cases: Cases) -> Motion:
+        loop = self.loop
+        if loop.kind is Kind.NONLINEAR and not self._accurate:
+            return FormulaMotion(self.formulas.integrated(cases.parts, self.substeps), self._shared)
+        if isinstance(loop.plant, NonlinearPlant):
+            if loop.plant.discrete:
+                return FormulaMotion(self.formulas.rates, self._shared)
+            lower, upper = self.instance.region.bounds()
+            return AdaptiveMotion(self.formulas.rates, self._shared, loop.dt / cases.parts, upper - lower)
+        alike = (cases.parameters == cases.parameters[0]).all()
+        distinct = cases.parameters[:1] if alike else cases.parameters
+        matrices = np.concatenate([self._matrices(values, cases.parts) for values in distinct])
+        return AffineMotion(np.insert(matrices, [-1] * loop.uncertain.size, 0.0, axis=2), self.regions)
+
+    def _matrices(self, parameters: Array, parts: int) -> Array:
+        key = parameters.tobytes(), parts
+        if key not in self._steps:
+            constants = np.concatenate([self.instance.design, parameters, self.instance.gain])
+            self._steps[key] = self.formulas.modes.steps(constants, self.loop.dt / parts)
+        return self._steps[key]
+
+
+def _step_sums(table: Array, parts: int) -> Array:
+    """From a row for each instant, the sum over each step."""
+    return np.add.reduceat(table, np.arange(0, len(table), parts), axis=0)
