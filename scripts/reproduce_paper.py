@@ -18,7 +18,7 @@ from matplotlib.patches import Circle, Polygon, Rectangle
 
 import casccd as cc
 from casccd.io.atomic import prepare_folder, write_together
-from casccd.io.models import find_model
+from casccd.io.models.loading import find_model
 from casccd.modeling.parameters import Design
 from casccd.report.drawing import FILL, RUN, TUBE
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import casccd as cc
-from casccd.io.fingerprint import fingerprint
+from casccd.io.results.fingerprint import fingerprint
 
 u = pytest.importorskip("pint").UnitRegistry()
 Q = u.Quantity

@@ -45,8 +45,8 @@ def compare(
     """
     with stdout_reserved(as_json), status_line("Loading") as say:
         from casccd.io.atomic import prepare_folder, write_together
-        from casccd.io.models import find_model
-        from casccd.io.strict_json import dumps
+        from casccd.io.models.loading import find_model
+        from casccd.io.results.strict_json import dumps
         from casccd.report.page import page_of
         from casccd.results.blocks import as_rich
         from casccd.studies import comparison

@@ -8,8 +8,8 @@ from typing import Any
 from casccd.cli.terminal import note
 from casccd.conventional.scenarios import Scenario, scenarios_for
 from casccd.errors import ModelError, listing
-from casccd.io.designs import read_design
-from casccd.io.models import Model, find_model
+from casccd.io.models.loading import Model, find_model
+from casccd.io.results.designs import read_design
 from casccd.modeling.parameters import Design
 from casccd.problem import Problem, loop_of
 

@@ -14,7 +14,7 @@ from casccd.cli.terminal import show, show_json
 
 def models(as_json: AsJson = False) -> None:
     """List the bundled models and their knobs."""
-    from casccd.io.models import Model, bundled_models
+    from casccd.io.models.loading import Model, bundled_models
 
     found = {name: Model(name) for name in bundled_models()}
     about = {name: " ".join((inspect.getdoc(m.module) or "").split("\n\n")[0].split()) for name, m in found.items()}
@@ -32,7 +32,7 @@ def models(as_json: AsJson = False) -> None:
 
 def new(file: Annotated[Path, typer.Argument(metavar="FILE", help="The model file to write.")]) -> None:
     """Write a commented model to edit. It solves as written."""
-    from casccd.io.models import write_template
+    from casccd.io.models.loading import write_template
 
     path = write_template(file)
     show(f"Wrote {path}. Edit it, then run: casccd solve {shlex.quote(str(path))}")

@@ -45,9 +45,9 @@ def simulate(
         import casccd
         from casccd.cli.inputs import read_given
         from casccd.io.atomic import prepare_folder, write_atomic
-        from casccd.io.results import trajectory_document
-        from casccd.io.runs import region_at, trajectory_csv
-        from casccd.io.signals import read_recording
+        from casccd.io.recordings.disturbances import read_recording
+        from casccd.io.results.result_file import trajectory_document
+        from casccd.io.results.trajectories import region_at, trajectory_csv
         from casccd.problem import loop_of
 
         given = read_given(model, settings, design)
@@ -77,7 +77,7 @@ def simulate(
 
 def _assigned(assignments: list[str] | None, defaults: Mapping[str, float], option: str) -> dict[str, float]:
     """The defaults, with the values of texts such as "stroke=0.01" in their place."""
-    from casccd.io.knobs import finite_number
+    from casccd.io.models.knobs import finite_number
 
     values = dict(defaults)
     for assignment in assignments or []:

@@ -40,10 +40,10 @@ def solve(
     with stdout_reserved(as_json), status_line("Loading the model") as say:
         import casccd
         from casccd.io.atomic import prepare_folder, write_atomic
-        from casccd.io.designs import read_design
-        from casccd.io.models import find_model
-        from casccd.io.results import result_document
-        from casccd.io.strict_json import dumps
+        from casccd.io.models.loading import find_model
+        from casccd.io.results.designs import read_design
+        from casccd.io.results.result_file import result_document
+        from casccd.io.results.strict_json import dumps
 
         found = find_model(model)
         knobs = found.knobs.parse(settings or [])

@@ -51,7 +51,7 @@ def sweep(
     """
     with stdout_reserved(as_json), status_line("Loading the model") as say, contextlib.ExitStack() as stack:
         from casccd.io.atomic import prepare_folder, write_atomic
-        from casccd.io.models import find_model
+        from casccd.io.models.loading import find_model
         from casccd.results.blocks import as_rich
         from casccd.studies import sweeps
         from casccd.studies.cluster import dask_executor

@@ -36,7 +36,7 @@ def note(text: str) -> None:
 
 def show_json(document: Any) -> None:
     """Print strict JSON. Arrays and dataclasses are taken as they are."""
-    from casccd.io.strict_json import dumps
+    from casccd.io.results.strict_json import dumps
 
     _write(dumps(document))
 

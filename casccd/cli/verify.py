@@ -22,7 +22,7 @@ def verify(
         import casccd
         from casccd.cli.inputs import read_given, scenarios_of
         from casccd.io.atomic import prepare_folder
-        from casccd.io.results import certificate_document
+        from casccd.io.results.result_file import certificate_document
 
         given = read_given(model, settings, design)
         problem, written = given.problem, []

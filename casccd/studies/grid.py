@@ -9,7 +9,7 @@ import numpy as np
 
 from casccd.capacity import MAX_SWEEP_POINTS, require_at_most
 from casccd.errors import ModelError
-from casccd.io.knobs import Knobs, finite_number
+from casccd.io.models.knobs import Knobs, finite_number
 
 Grid = dict[str, tuple[Any, ...]]
 

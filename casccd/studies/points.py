@@ -11,10 +11,10 @@ from typing import Any
 
 import casccd
 from casccd.errors import CasccdError
-from casccd.io.fingerprint import fingerprint
-from casccd.io.results import load_result, result_document
-from casccd.io.strict_json import dumps, plain
-from casccd.io.typed_json import read_object
+from casccd.io.results.fingerprint import fingerprint
+from casccd.io.results.result_file import load_result, result_document
+from casccd.io.results.strict_json import dumps, plain
+from casccd.io.results.typed_json import read_object
 from casccd.optimize.solve import solve
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.results.solution import Solution, Status

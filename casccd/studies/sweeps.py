@@ -10,8 +10,8 @@ from typing import Any
 from casccd.arrays import as_count, as_number
 from casccd.errors import ModelError
 from casccd.io.atomic import PathLike, prepare_folder, write_atomic
-from casccd.io.knobs import Knobs
-from casccd.io.models import Model, find_model
+from casccd.io.models.knobs import Knobs
+from casccd.io.models.loading import Model, find_model
 from casccd.problem import Problem
 from casccd.studies.dispatch import run_jobs
 from casccd.studies.grid import checked_grid

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from casccd.errors import count, listing
-from casccd.io.runs import as_cell
-from casccd.io.strict_json import plain
+from casccd.io.results.strict_json import plain
+from casccd.io.results.trajectories import as_cell
 from casccd.results.blocks import Block, Cell, Displayed, Marked, Sentence, Table, Tone
 from casccd.results.numbers import number
 from casccd.studies.points import FAILED, Point

@@ -13,7 +13,7 @@ from casccd.modeling.plants import LinearPlant, NonlinearPlant
 from casccd.runs.runge_kutta import enough_substeps, runge_kutta
 from casccd.sets.programs import unit_rows
 from casccd.symbolic.constants import constants_graph
-from casccd.symbolic.piecewise.predictive import condensed, first_input
+from casccd.symbolic.mpc import condensed, first_input
 from casccd.symbolic.tube import Scales
 from casccd.symbolic.zoh import zero_order_hold
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from casccd.io.models import find_model
+from casccd.io.models.loading import find_model
 from casccd.studies.grid import parse_grid
 from tests.support.cli import run
 from tests.support.sweeping import best_cost, wait_for, write_model

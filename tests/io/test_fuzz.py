@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import casccd as cc
-from casccd.io.designs import read_design
-from casccd.io.knobs import Knobs
+from casccd.io.models.knobs import Knobs
+from casccd.io.results.designs import read_design
 from tests.support.carriage import carriage
 
 PROBLEM = carriage(disturbance_set=cc.Box.symmetric([1e12, 1e12]))

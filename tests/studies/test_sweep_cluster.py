@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import casccd as cc
-from casccd.io.models import find_model
+from casccd.io.models.loading import find_model
 from tests.support.cli import run
 from tests.support.sweeping import best_cost, wait_for, write_model
 

@@ -12,8 +12,8 @@ from casccd.loop.binding import binding_limits
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
 from casccd.modeling.symbols import typical_values
-from casccd.optimize.baseline.plain_tube import PlainTube, has_plain_tube
 from casccd.optimize.oracles import oracle_for
+from casccd.optimize.oracles.plain_tube import PlainTube, has_plain_tube
 from casccd.optimize.scaling.design_terms import DesignTerms
 from casccd.optimize.scaling.gains import Gains
 from casccd.optimize.scaling.linear_model import Lineariser

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from casccd.models import mass_chain, suspension
-from casccd.optimize.baseline.plain_tube import PlainTube
+from casccd.optimize.oracles.plain_tube import PlainTube
 from casccd.problem import loop_of
 from casccd.runs.cases import WorstCase
 from casccd.symbolic.linear.tube import graph_tube, linear_tube, plan_tube

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import casccd as cc
-from casccd.io.signals import read_recording
+from casccd.io.recordings.disturbances import read_recording
 from tests.support.carriage import carriage
 
 CLEAN = "time,load,floor\n0,1.5,0.001\n0.01,-0.25,0\n0.02,2,-0.0075\n"
 VALUES = [[1.5, 0.001], [-0.25, 0], [2, -0.0075]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 BODY = CLEAN.split("\n", 1)[1]
-ROAD = Path(__file__).resolve().parents[3] / "shared" / "data" / "road_iri_737b.csv"
+ROAD = Path(__file__).resolve().parents[4] / "shared" / "data" / "road_iri_737b.csv"
 PROBLEM = carriage()
 WIDE = carriage(disturbance_set=cc.Box.symmetric([1e7, 1e7]))
 ONE = cc.load_model("suspension")

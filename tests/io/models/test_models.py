@@ -6,8 +6,8 @@ import pytest
 
 import casccd as cc
 from casccd.extras import require_extra
-from casccd.io.knobs import Knobs
-from casccd.io.models import _executed, bundled_models, find_model
+from casccd.io.models.knobs import Knobs
+from casccd.io.models.loading import _executed, bundled_models, find_model
 from tests.support.carriage import SOURCE, tank
 
 NONLINEAR = """\

@@ -9,8 +9,8 @@ import numpy as np
 import casccd
 from casccd.arrays import symbolic
 from casccd.errors import ModelError
-from casccd.io.fingerprint import fingerprint
-from casccd.io.matrices import Designed
+from casccd.io.export.matrices import Designed
+from casccd.io.results.fingerprint import fingerprint
 
 
 def c_files(designed: Designed, name: str) -> tuple[str, str]:

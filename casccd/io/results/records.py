@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from casccd.errors import CasccdError
-from casccd.io.strict_json import NOT_FINITE
+from casccd.io.results.strict_json import NOT_FINITE
 from casccd.modeling.parameters import Design
 
 _WORDS = {int: "a whole number", bool: "true or false", str: "text"}

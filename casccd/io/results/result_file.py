@@ -12,10 +12,10 @@ from typing import Any
 import casccd
 from casccd.errors import CasccdError
 from casccd.io.atomic import PathLike, as_path, write_atomic
-from casccd.io.fingerprint import fingerprint
-from casccd.io.records import restore
-from casccd.io.strict_json import dumps, plain
-from casccd.io.typed_json import read_object
+from casccd.io.results.fingerprint import fingerprint
+from casccd.io.results.records import restore
+from casccd.io.results.strict_json import dumps, plain
+from casccd.io.results.typed_json import read_object
 from casccd.modeling.parameters import Design
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.results.certificate import Certificate

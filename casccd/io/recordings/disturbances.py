@@ -10,11 +10,11 @@ import numpy as np
 from casccd.arrays import Array
 from casccd.errors import CasccdError, ModelError, count, listing
 from casccd.io.atomic import PathLike, as_path
-from casccd.io.cells import BadLine, is_number, read_clock, read_numbers
-from casccd.io.resampling import resample
-from casccd.io.sheet import Column, Sheet, read_sheet, split_unit
+from casccd.io.recordings.cells import BadLine, is_number, read_clock, read_numbers
+from casccd.io.recordings.delimited import Column, Sheet, read_sheet, split_unit
+from casccd.io.recordings.resampling import resample
+from casccd.io.recordings.units import conversion
 from casccd.io.text import read_text
-from casccd.io.units import conversion
 from casccd.loop.instance import Instances
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.results.numbers import amount

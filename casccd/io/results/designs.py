@@ -8,8 +8,8 @@ from typing import Any
 
 from casccd.errors import CasccdError, ModelError
 from casccd.io.atomic import PathLike, as_path
-from casccd.io.results import Origin, read_origin
-from casccd.io.typed_json import read_object
+from casccd.io.results.result_file import Origin, read_origin
+from casccd.io.results.typed_json import read_object
 from casccd.modeling.parameters import Design
 from casccd.problem import Problem, loop_of
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from casccd.errors import count, listing, suggestion
-from casccd.io.cells import BadLine, is_number
+from casccd.io.recordings.cells import BadLine, is_number
 
 # A tie goes to the first. A header of one column has no delimiter, so a comma below it is a decimal mark.
 _DELIMITERS = ("\t", ";", ",", "|", " ")

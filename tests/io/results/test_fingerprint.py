@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 import casccd as cc
-from casccd.io.fingerprint import fingerprint
+from casccd.io.results.fingerprint import fingerprint
 from tests.support.carriage import carriage
 
 

@@ -9,7 +9,7 @@ import loky
 import pytest
 
 import casccd as cc
-from casccd.io.models import find_model
+from casccd.io.models.loading import find_model
 
 MODEL = """\
 import os, sys

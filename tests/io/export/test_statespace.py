@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import casccd as cc
-from casccd.io.fingerprint import fingerprint
+from casccd.io.results.fingerprint import fingerprint
 from tests.support.carriage import DESIGN, carriage
 
 control = pytest.importorskip("control")

@@ -10,7 +10,7 @@ import pytest
 import casccd as cc
 from tests.support.carriage import DESIGN, carriage
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "result_format_1.json"
+FIXTURE = Path(__file__).parents[2] / "fixtures" / "result_format_1.json"
 
 
 def assert_same(left, right):

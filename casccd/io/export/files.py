@@ -6,10 +6,10 @@ from typing import Any
 
 from casccd.errors import CasccdError
 from casccd.io.atomic import PathLike, as_path, prepare_folder, write_together
-from casccd.io.c_code import c_files
-from casccd.io.identifiers import identifier
-from casccd.io.matlab import mat_file
-from casccd.io.matrices import Designed
+from casccd.io.export.c_code import c_files
+from casccd.io.export.identifiers import identifier
+from casccd.io.export.matlab import mat_file
+from casccd.io.export.matrices import Designed
 from casccd.problem import Problem
 
 # Files that a user may expect this to write, which must not become folders of that name.

@@ -7,7 +7,7 @@ import numpy as np
 
 from casccd.errors import ModelError, suggestion
 from casccd.extras import require_extra
-from casccd.io.matrices import Affine, Designed
+from casccd.io.export.matrices import Affine, Designed
 from casccd.modeling.plants import LinearPlant, unused_name
 from casccd.problem import Problem, loop_of
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from casccd.io.fingerprint import fingerprint
-from casccd.io.identifiers import identifiers
-from casccd.io.matrices import Affine, Designed
+from casccd.io.export.identifiers import identifiers
+from casccd.io.export.matrices import Affine, Designed
+from casccd.io.results.fingerprint import fingerprint
 from casccd.modeling.plants import LinearPlant, PiecewiseAffinePlant
 from casccd.sets import Box
 

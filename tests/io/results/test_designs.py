@@ -1,7 +1,7 @@
 import pytest
 
 import casccd as cc
-from casccd.io.designs import read_design
+from casccd.io.results.designs import read_design
 from tests.support.carriage import carriage
 
 CLEAN = '{"k": 200, "K": [[-100, -0.5]]}'

@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import casccd.models
 from casccd.errors import CasccdError, ModelError, suggestion
 from casccd.io.atomic import PathLike, as_path, write_new
-from casccd.io.blame import run_model_code
-from casccd.io.helper_modules import HelperModules
-from casccd.io.knobs import Knobs
+from casccd.io.models.helper_modules import HelperModules
+from casccd.io.models.knobs import Knobs
+from casccd.io.models.tracebacks import run_model_code
 from casccd.io.text import decode, read_bytes
 
 if TYPE_CHECKING:

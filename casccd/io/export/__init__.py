@@ -1,0 +1,1 @@
+"""Designs for other tools: python-control, MATLAB and C."""

@@ -1,0 +1,1 @@
+"""Recorded disturbances, read as people and loggers write them."""
