@@ -38,10 +38,13 @@ def symbolic(matrix: Matrix) -> ca.SX:
     if is_symbolic(matrix):
         return matrix
     array = np.asarray(matrix, dtype=float)
-    array = array.reshape(-1, 1) if array.ndim < 2 else array
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
     columns, rows = np.nonzero(array.T)
+    if not rows.size:
+        return ca.SX(*array.shape)
     pattern = ca.Sparsity.triplet(*array.shape, rows.tolist(), columns.tolist())
-    return ca.SX(ca.DM(pattern, array[rows, columns].tolist())) if rows.size else ca.SX(*array.shape)
+    return ca.SX(ca.DM(pattern, array[rows, columns].tolist()))
 
 
 def simplest(expression: ca.SX, *, vector: bool = False) -> Matrix:
@@ -127,7 +130,8 @@ def apparent_shape(value: MatrixLike) -> tuple[int, ...]:
     """The shape that a matrix will have if its rows are alike, found without converting it."""
     shape: tuple[int, ...] = ()
     while isinstance(value, list | tuple | range) and len(shape) < 3:
-        shape, value = (*shape, len(value)), value[0] if value else None
+        shape = (*shape, len(value))
+        value = value[0] if value else None
     own = getattr(value, "shape", ())
     return (*shape, *own) if isinstance(own, tuple) else shape
 
@@ -138,11 +142,14 @@ def distinct_rows(rows: Array) -> tuple[Array, Indices, Array]:
     Rows are merged when they differ in sign alone, or pick the same single column.
     """
     lead = rows[np.arange(len(rows)), np.argmax(rows != 0, axis=1)] if rows.size else np.zeros(len(rows))
-    factor = np.where(np.count_nonzero(rows, axis=1) == 1, lead, np.where(lead < 0, -1.0, 1.0))
+    single = np.count_nonzero(rows, axis=1) == 1
+    sign = np.where(lead < 0, -1.0, 1.0)
+    factor = np.where(single, lead, sign)
     normalised = rows / factor[:, None] + 0.0  # Adding zero turns −0 into 0, which has other bytes.
     seen: dict[bytes, int] = {}
     index = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in normalised], dtype=np.intp)
-    return normalised[np.unique(index, return_index=True)[1]], index, factor
+    _, firsts = np.unique(index, return_index=True)
+    return normalised[firsts], index, factor
 
 
 def _convert(value: MatrixLike, name: str) -> NDArray[Any]:
@@ -154,7 +161,8 @@ def _convert(value: MatrixLike, name: str) -> NDArray[Any]:
     if np.ma.is_masked(value):
         raise ModelError(f"{name} has masked entries. Fill them in.")
     try:
-        array = np.array(plain := _plain(value, name))
+        plain = _plain(value, name)
+        array = np.array(plain)
     except RecursionError:
         raise ModelError(f"{name} has lists within lists; a matrix has two axes.") from None
     except ModelError:
@@ -166,14 +174,21 @@ def _convert(value: MatrixLike, name: str) -> NDArray[Any]:
     if array.dtype.kind in "fiub":
         return array.astype(float)
     # NumPy turns numbers beside a string into strings, which would hide the entry at fault.
-    for entry in (np.array(plain, dtype=object) if array.dtype.kind in "SUc" else array).flat:
+    as_typed = np.array(plain, dtype=object) if array.dtype.kind in "SUc" else array
+    _require_real_or_symbolic(as_typed, name)
+    if any(isinstance(entry, _Symbol) for entry in array.flat):
+        return array
+    try:
+        return array.astype(float)
+    except OverflowError:
+        raise ModelError(f"{name} holds a number that is too large.") from None
+
+
+def _require_real_or_symbolic(entries: NDArray[Any], name: str) -> None:
+    for entry in entries.flat:
         if not isinstance(entry, _Symbol | numbers.Real) or isinstance(entry, np.timedelta64):
             shown = entry.item() if isinstance(entry, np.generic) else entry
             raise ModelError(f"{name} must hold real numbers or variables, but it holds {reprlib.repr(shown)}.")
-    try:
-        return array if any(isinstance(entry, _Symbol) for entry in array.flat) else array.astype(float)
-    except OverflowError:
-        raise ModelError(f"{name} holds a number that is too large.") from None
 
 
 class _Symbol:
@@ -209,25 +224,35 @@ def _is_casadi_vector(value: object) -> bool:
 
 def _finish(array: NDArray[Any], name: str, *, infinite: bool) -> Matrix:
     """Refuse entries that are not finite, then freeze the numbers or assemble the symbols."""
-    symbols = {} if array.dtype != object else {
-        at: entry.expression for at, entry in np.ndenumerate(array) if isinstance(entry, _Symbol)
-    }  # fmt: skip
+    symbols = {}
+    if array.dtype == object:
+        symbols = {at: entry.expression for at, entry in np.ndenumerate(array) if isinstance(entry, _Symbol)}
     for at in symbols:
         array[at] = 0.0
     values = array.astype(float)
     if symbols and holds_nan(ca.vertcat(*symbols.values())):
-        values[next(at for at, entry in symbols.items() if holds_nan(entry))] = np.nan
-    bad = np.isnan(values) if infinite else ~np.isfinite(values)
-    if bad.any():
-        at = tuple(int(i) for i in np.argwhere(bad)[0])
-        place = f"{name}{list(at)}" if values.size > 1 else name
-        raise ModelError(f"{place} is NaN. {_NAN_HINT}" if np.isnan(values[at]) else f"{place} must be finite.")
+        culprit = next(at for at, entry in symbols.items() if holds_nan(entry))
+        values[culprit] = np.nan
+    _require_defined(values, name, infinite=infinite)
     if not symbols:
         return read_only(values)
     matrix = symbolic(values)
     for at, entry in symbols.items():
-        matrix[(*at, 0, 0)[:2]] = entry
+        row, column = (*at, 0, 0)[:2]  # A scalar and a vector have fewer than two axes.
+        matrix[row, column] = entry
     return matrix
+
+
+def _require_defined(values: Array, name: str, *, infinite: bool) -> None:
+    """Refuse NaN, and infinity too unless `infinite` allows it."""
+    bad = np.isnan(values) if infinite else ~np.isfinite(values)
+    if not bad.any():
+        return
+    at = tuple(np.argwhere(bad)[0].tolist())
+    place = f"{name}{list(at)}" if values.size > 1 else name
+    if np.isnan(values[at]):
+        raise ModelError(f"{place} is NaN. {_NAN_HINT}")
+    raise ModelError(f"{place} must be finite.")
 
 
 def holds_nan(expression: ca.SX) -> bool:

@@ -52,8 +52,10 @@ def binding_rows(loop: Loop, steps: int) -> Mask:
 def settled_faces(loop: Loop) -> Mask:
     """The limits that R(0) was shown to meet when the problem was made, whatever the design."""
     faces = loop.faces
+    if loop.region._is_symbolic:
+        return np.zeros(len(faces), dtype=bool)
     fixed = [not is_symbolic(faces.bounds) or faces.bounds[i].is_constant() for i in range(len(faces))]
-    return faces.on_state & ~faces.returning & np.array(fixed, dtype=bool) & (not loop.region._is_symbolic)
+    return faces.on_state & ~faces.returning & np.array(fixed, dtype=bool)
 
 
 def enforced_faces(loop: Loop) -> Mask:
@@ -61,13 +63,17 @@ def enforced_faces(loop: Loop) -> Mask:
 
     A saturated run lies on such a face, so a row for it, with its margin, would forbid saturation.
     """
-    law, faces, first, inputs = loop.law, loop.faces, loop.x.shape[0], loop.u.shape[0]
-    limits = (law.predictive.lower, law.predictive.upper) if law.predictive else law.clip
-    if limits is None:
+    faces = loop.faces
+    if loop.law.predictive is None and loop.law.clip is None:
         return np.zeros(len(faces), dtype=bool)
-    H, numbers = faces.H[:, first : first + inputs], Evaluator(loop.design.symbols, [*limits, faces.bounds], range(3))
+    first_input = loop.x.shape[0]
+    H = faces.H[:, first_input : first_input + loop.u.shape[0]]
     kept = np.count_nonzero(H, axis=1) == np.count_nonzero(faces.H, axis=1)
-    for design in (loop.design.lower, loop.design.upper, *(typical_values(loop.design, seed) for seed in range(4))):
+    numbers = Evaluator(loop.design.symbols, [*loop.input_limits, faces.bounds], vectors=range(3))
+    between = [typical_values(loop.design, seed) for seed in range(4)]
+    for design in (loop.design.lower, loop.design.upper, *between):
         lower, upper, bounds = numbers(design)
-        kept &= (H * np.where(H == 0, 0.0, np.where(H > 0, upper, lower))).sum(axis=1) <= bounds
+        worst = np.where(H > 0, upper, lower)
+        worst[H == 0] = 0.0  # An infinite limit would give NaN.
+        kept &= (H * worst).sum(axis=1) <= bounds
     return kept

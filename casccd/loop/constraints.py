@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -24,8 +24,16 @@ class Constraints:
         return len(self.names)
 
 
+class _Row(NamedTuple):
+    name: str
+    side: str
+    value: ca.SX
+    bound: ca.SX
+
+
 def read_constraints(given: Mapping[str, Any]) -> Constraints:
-    rows: list[tuple[str, str, Any, Any]] = []
+    """One row value ≤ bound for each entry of the named comparisons. An entry that is always true gets none."""
+    rows = []
     for name, comparison in given.items():
         if not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}.")
@@ -35,9 +43,13 @@ def read_constraints(given: Mapping[str, Any]) -> Constraints:
             if entry.is_zero():
                 raise ModelError(f"The constraint {label!r} is false whatever the design.")
             if not entry.is_one():
-                rows.append((label, *_sides(entry, label)))
-    names, sides, values, bounds = zip(*rows, strict=True) if rows else ((),) * 4
-    return Constraints(names, sides, ca.vertcat(ca.SX(0, 1), *values), ca.vertcat(ca.SX(0, 1), *bounds))
+                rows.append(_row(entry, label))
+    return Constraints(
+        names=tuple(row.name for row in rows),
+        sides=tuple(row.side for row in rows),
+        values=ca.vertcat(ca.SX(0, 1), *(row.value for row in rows)),
+        bounds=ca.vertcat(ca.SX(0, 1), *(row.bound for row in rows)),
+    )
 
 
 def _entries(comparison: Any, name: str) -> list[ca.SX]:
@@ -48,11 +60,11 @@ def _entries(comparison: Any, name: str) -> list[ca.SX]:
         return [ca.SX(float(comparison))]
     if not isinstance(comparison, ca.SX):
         raise ModelError(f"The constraint {name!r} must be a comparison such as `expr <= bound`, not {comparison!r}.")
-    as_vector(ca.vec(comparison), f"The constraint {name!r}")
+    as_vector(ca.vec(comparison), f"The constraint {name!r}")  # It refuses a NaN.
     return ca.vertsplit(ca.vec(ca.densify(comparison).T))
 
 
-def _sides(comparison: ca.SX, name: str) -> tuple[str, ca.SX, ca.SX]:
+def _row(comparison: ca.SX, name: str) -> _Row:
     if comparison.is_op(ca.OP_EQ):
         raise ModelError(
             f"The constraint {name!r} is an equality, which cannot be met without a tolerance. "
@@ -61,4 +73,6 @@ def _sides(comparison: ca.SX, name: str) -> tuple[str, ca.SX, ca.SX]:
     if not (comparison.is_op(ca.OP_LE) or comparison.is_op(ca.OP_LT)):
         raise ModelError(f"The constraint {name!r} must be a comparison such as `expr <= bound`.")
     left, right = comparison.dep(0), comparison.dep(1)
-    return ("lower", -right, -left) if left.is_constant() else ("upper", left, right)
+    if left.is_constant():
+        return _Row(name, side="lower", value=-right, bound=-left)
+    return _Row(name, side="upper", value=left, bound=right)

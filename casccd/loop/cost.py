@@ -29,8 +29,39 @@ class CostRows:
 
 
 def cost_rows(cost: TubeCost | None, plant: Plant, signals: Sequence[str]) -> CostRows:
+    """The cost over the signals with these names. No cost is a cost of zero."""
     cost = cost or TubeCost(terminal=0, running=0, Q=np.zeros((0, len(plant.states))))
     on = plant.states if cost.on is None else cost.on
+    Q = _checked_weights(cost, plant, on)
+    quantities = Q.shape[0]
+    x_ref = sized(
+        cost.x_ref, quantities, "The cost's x_ref", f"Q has {count(quantities, 'row')}: it is a target for Q x"
+    )
+    u_ref = sized(cost.u_ref, len(plant.inputs), "The cost's u_ref", plant._has("inputs"))
+    position = {name: i for i, name in enumerate(signals)}
+    pick = ca.SX.eye(len(signals))
+    rows = [ca.SX(0, len(signals))]
+    targets = [ca.SX(0, 1)]
+    if (cost.terminal or cost.running) and quantities:
+        rows.append(Q @ pick[[position[name] for name in on], :])
+        targets.append(symbolic(x_ref))
+    tracked = sum(part.shape[0] for part in rows)
+    if cost.control and plant.inputs:
+        rows.append(pick[[position[name] for name in plant.inputs], :])
+        targets.append(symbolic(u_ref))
+    return CostRows(
+        design=cost.design,
+        rows=simplest(ca.vertcat(*rows)),
+        targets=simplest(ca.vertcat(*targets), vector=True),
+        tracked=tracked,
+        terminal=cost.terminal,
+        running=cost.running,
+        control=cost.control,
+    )
+
+
+def _checked_weights(cost: TubeCost, plant: Plant, on: Sequence[str]) -> ca.SX:
+    """The cost's Q, which must have a column for each of the plant's signals `on`."""
     known = (*plant.states, *plant.inputs, *plant.outputs)
     for name in on:
         if name not in known:
@@ -39,26 +70,4 @@ def cost_rows(cost: TubeCost | None, plant: Plant, signals: Sequence[str]) -> Co
     if Q.shape[1] != len(on):
         meaning = plant._has("states") if cost.on is None else f"the cost is on {len(on)} ({listing(on)})"
         raise ModelError(f"Q has {count(Q.shape[1], 'column')} but {meaning}.")
-    x_ref = sized(
-        cost.x_ref, Q.shape[0], "The cost's x_ref", f"Q has {count(Q.shape[0], 'row')}: it is a target for Q x"
-    )
-    u_ref = sized(cost.u_ref, len(plant.inputs), "The cost's u_ref", plant._has("inputs"))
-    position = {name: i for i, name in enumerate(signals)}
-    pick = ca.SX.eye(len(signals))
-    rows, targets = [ca.SX(0, len(signals))], [ca.SX(0, 1)]
-    if (cost.terminal or cost.running) and Q.shape[0]:
-        rows.append(Q @ pick[[position[name] for name in on], :])
-        targets.append(symbolic(x_ref))
-    tracked = sum(part.shape[0] for part in rows)
-    if cost.control and plant.inputs:
-        rows.append(pick[[position[name] for name in plant.inputs], :])
-        targets.append(symbolic(u_ref))
-    return CostRows(
-        cost.design,
-        simplest(ca.vertcat(*rows)),
-        simplest(ca.vertcat(*targets), vector=True),
-        tracked,
-        cost.terminal,
-        cost.running,
-        cost.control,
-    )
+    return Q

@@ -1,6 +1,6 @@
 """Matrices and sets that depend on symbols, evaluated together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -8,6 +8,7 @@ import numpy as np
 
 from casccd.arrays import Array, is_symbolic
 from casccd.compiled import Compiled
+from casccd.modeling.symbols import matrices_of
 from casccd.sets import ConvexSet
 
 
@@ -19,31 +20,31 @@ class Evaluator:
     """
 
     def __init__(self, symbols: ca.SX, items: Sequence[Any], vectors: Sequence[int] = ()) -> None:
-        self._items, self._vectors = list(items), set(vectors)
-        parts = [part for item in items for part in _parts(item) if is_symbolic(part)]
+        self._items = list(items)
+        self._vectors = set(vectors)
+        parts = [part for item in items for part in matrices_of(item) if is_symbolic(part)]
         self._graph = Compiled([symbols], parts) if parts else None
         self._places = [(part.shape, np.array(part.sparsity().find(), dtype=int)) for part in parts]
 
     def __call__(self, values: Array) -> list[Any]:
-        if self._graph is None:
-            return list(self._items)
-        computed = zip(self._graph(values), self._places, strict=True)
+        computed = self._symbolic_parts(values)
+        results: list[Any] = []
+        for i, item in enumerate(self._items):
+            if is_symbolic(item):
+                matrix = next(computed)
+                results.append(matrix.ravel(order="F") if i in self._vectors else matrix)
+            elif isinstance(item, ConvexSet) and item._is_symbolic:
+                entries = [next(computed) if is_symbolic(part) else part for part in item._entries]
+                results.append(item._with_entries(*entries))
+            else:
+                results.append(item)
+        return results
 
-        def numbers(part: Any, flat: bool) -> Array:
-            if not is_symbolic(part):
-                return part
-            nonzeros, (shape, places) = next(computed)
+    def _symbolic_parts(self, values: Array) -> Iterator[Array]:
+        """The numbers of each matrix that holds a symbol, in the order of the items."""
+        if self._graph is None:
+            return
+        for nonzeros, (shape, places) in zip(self._graph(values), self._places, strict=True):
             dense = np.zeros(shape[0] * shape[1])
             dense[places] = nonzeros
-            return dense if flat else dense.reshape(shape, order="F")
-
-        def evaluated(item: Any, flat: bool) -> Any:
-            if not isinstance(item, ConvexSet):
-                return numbers(item, flat)
-            return item._with_entries(*(numbers(part, False) for part in item._entries)) if item._is_symbolic else item
-
-        return [evaluated(item, i in self._vectors) for i, item in enumerate(self._items)]
-
-
-def _parts(item: Any) -> tuple[Any, ...]:
-    return item._entries if isinstance(item, ConvexSet) else (item,)
+            yield dense.reshape(shape, order="F")

@@ -13,6 +13,7 @@ from casccd.modeling.plants import Plant
 from casccd.sets import Box, ConvexSet, Polytope, Zonotope
 from casccd.sets.facets import facet_normals, within_facet_budget
 
+# A face whose formula has more characters than this is named by its number.
 _LONGEST_NAME = 48
 
 
@@ -50,7 +51,7 @@ class Faces:
 
 
 class Face(NamedTuple):
-    """`weights`·s[columns] ≤ `bound`."""
+    """One limit on the loop's signals s: `weights`·s[columns] ≤ `bound`."""
 
     name: str
     side: str
@@ -74,7 +75,10 @@ def limit_faces(
                 raise ModelError(
                     f"{what} limits {name!r}, which is not one of its signals. {suggestion(name, columns)}"
                 )
-        return [face for name in given for face in _box(_interval(given[name], what, name), [columns[name]], names)]
+        faces: list[Face] = []
+        for name, limits in given.items():
+            faces += _box(_interval(limits, what, name), [columns[name]], names)
+        return faces
     if not isinstance(given, Box | Polytope):
         raise ModelError(f"{what} must be a Box, a Polytope or a dict of limits by name, not a {type(given).__name__}.")
     if given.dim != len(default):
@@ -82,7 +86,9 @@ def limit_faces(
             f"{what} has {count(given.dim, 'coordinate')} but must have {len(default)} ({listing(default)})."
         )
     where = [columns[name] for name in default]
-    return list(_box(given, where, names) if isinstance(given, Box) else _rows(given.H, given.f, where, names, what))
+    if isinstance(given, Box):
+        return list(_box(given, where, names))
+    return list(_rows(given.H, given.f, where=where, names=names, what=what))
 
 
 def return_faces(region: ConvexSet, typical: ConvexSet, names: Sequence[str]) -> list[Face]:
@@ -94,22 +100,29 @@ def return_faces(region: ConvexSet, typical: ConvexSet, names: Sequence[str]) ->
     if isinstance(region, Box):
         return list(_box(region, where, names))
     if isinstance(region, Polytope):
-        return list(_rows(region.H, region.f, where, names, "operating_region"))
-    assert isinstance(region, Zonotope) and isinstance(typical, Zonotope)
+        H, f = region.H, region.f
+    else:
+        assert isinstance(region, Zonotope) and isinstance(typical, Zonotope)
+        H, f = _inner_polytope(region, typical)
+    return list(_rows(H, f, where=where, names=names, what="operating_region"))
+
+
+def _inner_polytope(region: Zonotope, typical: Zonotope) -> tuple[Array, Matrix]:
+    """(H, f) with f = H c + ‖H G‖₁, where G holds as many of the generators as the budget of facets allows."""
     kept = within_facet_budget(typical.generators)
     normals = facet_normals(typical.generators[:, kept])
     H = np.vstack([normals, -normals])
     if not region._is_symbolic:
-        bounds = H @ region.center + np.abs(H @ region.generators[:, kept]).sum(axis=1)
-    else:
-        width = ca.sum2(ca.fabs(symbolic(H) @ symbolic(region.generators)[:, kept.tolist()])) if kept.size else 0
-        bounds = simplest(symbolic(H) @ symbolic(region.center) + width, vector=True)
-    return list(_rows(H, bounds, where, names, "operating_region"))
+        return H, H @ region.center + np.abs(H @ region.generators[:, kept]).sum(axis=1)
+    width = ca.sum2(ca.fabs(symbolic(H) @ symbolic(region.generators)[:, kept.tolist()])) if kept.size else 0
+    return H, simplest(symbolic(H) @ symbolic(region.center) + width, vector=True)
 
 
 def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[str], plant: Plant) -> Faces:
-    """The table, over the plant's states, inputs and outputs, and then any rates."""
-    states, outputs, rates = np.cumsum([len(plant.states), len(plant.inputs), len(plant.outputs)])
+    """The limits and then the faces of R(0), as rows over the plant's states, inputs and outputs, and any rates."""
+    first_input = len(plant.states)
+    first_output = first_input + len(plant.inputs)
+    first_rate = first_output + len(plant.outputs)
     faces = [*limits, *returns]
     H = np.zeros((len(faces), len(units)))
     for row, face in zip(H, faces, strict=True):
@@ -119,17 +132,26 @@ def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[st
     return Faces(
         names=tuple(face.name for face in faces),
         sides=tuple(face.side for face in faces),
-        units=tuple(units[row.nonzero()[0][0]] if np.count_nonzero(row) == np.abs(row).max() == 1 else "" for row in H),
+        units=tuple(_unit(row, units) for row in H),
         H=H,
         bounds=simplest(ca.vertcat(*bounds), vector=True) if symbols else np.array(bounds, dtype=float),
         returning=np.arange(len(faces)) >= len(limits),
-        on_state=np.count_nonzero(H[:, states:], axis=1) == 0,
-        on_output=np.count_nonzero(H[:, outputs:rates], axis=1) > 0,
-        on_rate=np.count_nonzero(H[:, rates:], axis=1) > 0,
+        on_state=np.count_nonzero(H[:, first_input:], axis=1) == 0,
+        on_output=np.count_nonzero(H[:, first_output:first_rate], axis=1) > 0,
+        on_rate=np.count_nonzero(H[:, first_rate:], axis=1) > 0,
     )
 
 
+def _unit(row: Array, units: Sequence[str]) -> str:
+    """A face has a unit only if it picks one signal, unscaled."""
+    columns = np.flatnonzero(row)
+    if len(columns) == 1 and abs(row[columns[0]]) == 1:
+        return units[columns[0]]
+    return ""
+
+
 def _interval(limits: Any, what: str, name: str) -> Box:
+    """The limits of one signal as a Box, from a pair (lower, upper) in which None means no limit."""
     if isinstance(limits, Box) and limits.dim == 1:
         return limits
     if not isinstance(limits, list | tuple) or len(limits) != 2:
@@ -153,22 +175,22 @@ def _is_infinite(bound: Any) -> bool:
 
 
 def _box(box: Box, where: Sequence[int], names: Sequence[str]) -> Iterator[Face]:
+    """The finite faces of a box over the signals at the positions `where`."""
     for i, column in enumerate(where):
         for side, sign, bound in (("upper", 1.0, box.upper[i]), ("lower", -1.0, -box.lower[i])):
             if not _is_infinite(bound):
                 yield Face(names[column], side, [column], np.array([sign]), bound)
 
 
-def _rows(H: Array, f: Matrix, where: Sequence[int], names: Sequence[str], what: str) -> Iterator[Face]:
-    """Each row is named by its formula. A row and its negative are the two sides of one name."""
+def _rows(H: Array, f: Matrix, *, where: Sequence[int], names: Sequence[str], what: str) -> Iterator[Face]:
+    """The faces H s[where] ≤ f, each named by its formula. A row and its negative are the two sides of one name."""
+    signals = [names[column] for column in where]
     taken: set[tuple[str, str]] = set()
     for i, row in enumerate(H):
         if _is_infinite(f[i]) or not (row.any() or is_symbolic(f)):
             continue
         sign = -1.0 if row[np.argmax(row != 0)] < 0 else 1.0
-        name = (
-            _formula(sign * row, [names[column] for column in where]) if np.count_nonzero(row) < _LONGEST_NAME else ""
-        )
+        name = _formula(sign * row, signals) if np.count_nonzero(row) < _LONGEST_NAME else ""
         side = "upper" if sign > 0 else "lower"
         if not name or len(name) > _LONGEST_NAME or (name, side) in taken:
             name, side = f"{what} face {i}", "upper"
@@ -177,9 +199,11 @@ def _rows(H: Array, f: Matrix, where: Sequence[int], names: Sequence[str], what:
 
 
 def _formula(row: Array, names: Sequence[str]) -> str:
-    terms = [
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.4g} '}{name}"
-        for weight, name in zip(row, names, strict=True)
-        if weight
-    ]
+    """The row as text, such as 'x - 2.5 v'."""
+    terms = []
+    for weight, name in zip(row, names, strict=True):
+        if weight:
+            sign = "-" if weight < 0 else "+"
+            factor = "" if abs(weight) == 1 else f"{abs(weight):.4g} "
+            terms.append(f"{sign} {factor}{name}")
     return " ".join(terms).removeprefix("+ ")

@@ -24,6 +24,7 @@ def exponential(matrix: Any) -> Any:
     balanced, _, _, scale, _ = dgebal(matrix, scale=1)
     # Balancing leaves alone a column whose row is empty, as those of held inputs are. Any scale is right for them.
     loose = ~balanced.any(axis=1)
-    shrink = np.where(loose, 2.0 ** -np.ceil(np.log2(np.maximum(np.abs(balanced).sum(axis=0), 1.0))), 1.0)
+    column_sums = np.maximum(np.abs(balanced).sum(axis=0), 1.0)
+    shrink = np.where(loose, 2.0 ** -np.ceil(np.log2(column_sums)), 1.0)
     scale = scale * shrink
     return expm(balanced * shrink) * scale[:, None] / scale

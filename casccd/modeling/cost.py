@@ -41,7 +41,9 @@ class TubeCost:
         design = as_vector(self.design, "The design cost")
         if design.shape[0] != 1:
             raise ModelError(f"The design cost must be one expression, but it has {design.shape[0]} entries.")
-        store(self, design=design, Q=None if self.Q is None else as_matrix(self.Q, "Q"))
+        store(self, design=design)
+        if self.Q is not None:
+            store(self, Q=as_matrix(self.Q, "Q"))
         for name in ("terminal", "running", "control"):
             weight = as_number(getattr(self, name), f"The weight {name!r}")
             if weight < 0:

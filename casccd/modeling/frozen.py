@@ -35,6 +35,7 @@ class FrozenDict(Mapping[str, Any]):
 
 
 def _detached(value: Any) -> Any:
+    """A copy that shares nothing mutable with the value: lists and arrays become tuples."""
     if isinstance(value, np.ndarray) and unit_of(value) is None:
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -63,11 +64,12 @@ def freeze(value: object) -> tuple[bytes, str]:
     stream = io.BytesIO()
     Collector(stream, protocol=5).dump(value)  # Under earlier protocols, read-only arrays come back writable.
     symbols = ca.symvar(ca.veccat(ca.SX(0, 1), *expressions))
-    return stream.getvalue(), ca.Function("expressions", symbols, [*expressions, ca.SX(0)]).serialize()
+    graph = ca.Function("expressions", symbols, [*expressions, ca.SX(0)])
+    return stream.getvalue(), graph.serialize()
 
 
 def thaw(data: bytes, graph: str) -> Any:
-    """The value that `freeze` took."""
+    """The value that `freeze` turned into `data` and `graph`, with new symbols in place of the old."""
     function = ca.Function.deserialize(graph)
     expressions = function.call(function.sx_in()) if function.n_in() else [ca.SX(e) for e in function.call([])]
 

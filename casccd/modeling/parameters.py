@@ -1,5 +1,6 @@
 """The values to choose, and the constants that are known only to lie in a range."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -41,7 +42,9 @@ class Variable:
         """The value in this variable's shape, if it lies within the bounds."""
         called = f"{what} {self.name!r}"
         array = _shaped(_numbers_in(value, called, self.unit), self.shape, called)
-        for i in np.flatnonzero((array < self.lower) | (array > self.upper)):
+        outside = np.flatnonzero((array < self.lower) | (array > self.upper))
+        if outside.size:
+            i = outside[0]
             raise ModelError(
                 f"{what} {self.labels[i]!r} is {float(array.flat[i])!r}, "
                 f"outside its bounds [{self.lower.flat[i]:.12g}, {self.upper.flat[i]:.12g}]."
@@ -71,7 +74,7 @@ class Variables(tuple[Variable, ...]):
     @property
     def guess(self) -> Array:
         """The guesses, with NaN where there is none."""
-        return _joined([v.lower * np.nan if v.guess is None else v.guess for v in self])
+        return _joined([np.full(v.shape, np.nan) if v.guess is None else v.guess for v in self])
 
     @property
     def size(self) -> int:
@@ -94,9 +97,12 @@ class Variables(tuple[Variable, ...]):
         return _joined([variable.checked(values[variable.name], f"In the {what},") for variable in self])
 
     def unpack(self, vector: Array) -> Design:
-        parts = np.split(np.array(vector, dtype=float), np.cumsum([variable.lower.size for variable in self]))
+        """The dict from names to values that `pack` would turn into this vector."""
+        ends = np.cumsum([variable.lower.size for variable in self])
+        parts = np.split(np.array(vector, dtype=float), ends)
         return {
-            v.name: part.reshape(v.shape) if v.shape else float(part[0]) for v, part in zip(self, parts, strict=False)
+            variable.name: part.reshape(variable.shape) if variable.shape else float(part[0])
+            for variable, part in zip(self, parts, strict=False)
         }
 
 
@@ -134,11 +140,12 @@ class Parameters:
         unit
             Shown beside the value. Bounds, guesses and values that are quantities are converted to it.
         """
-        variable = self._declare(name, lower, upper, shape, unit, self._entries)
+        variable = self._declare(name, lower, upper, shape=shape, unit=unit, taken=self._entries)
         if guess is not None:
             guess = _numbers_in(guess, f"The guess for {name!r}", unit)
-            guess = variable.checked(np.full(variable.shape, guess) if guess.ndim == 0 else guess, "The guess for")
-            variable = Variable(name, variable.symbol, variable.lower, variable.upper, guess, unit)
+            if guess.ndim == 0:
+                guess = np.full(variable.shape, guess)
+            variable = dataclasses.replace(variable, guess=variable.checked(guess, "The guess for"))
         self._design = Variables((*self._design, variable))
         self._names.add(name)
         self._entries += variable.lower.size
@@ -147,7 +154,7 @@ class Parameters:
     def uncertain(self, name: str, lower: float, upper: float, unit: str = "") -> ca.SX:
         """Declare a constant that is known only to lie in [lower, upper]. The proof covers the whole range."""
         require_at_most(self._uncertain.size + 1, MAX_UNCERTAIN, "The number of uncertain parameters")
-        variable = self._declare(name, lower, upper, (), unit, 0)
+        variable = self._declare(name, lower, upper, shape=(), unit=unit, taken=0)
         self._names.add(name)
         self._uncertain = Variables((*self._uncertain, variable))
         return ca.SX(variable.symbol)
@@ -158,40 +165,60 @@ class Parameters:
     def _snapshot(self) -> "Parameters":
         """A copy that takes no more declarations, for a Problem to keep."""
         copy = Parameters()
-        copy._design, copy._uncertain, copy._frozen = self._design, self._uncertain, True
+        copy._design = self._design
+        copy._uncertain = self._uncertain
+        copy._frozen = True
         return copy
 
-    def _declare(self, name: str, lower: MatrixLike, upper: MatrixLike, shape: Any, unit: str, taken: int) -> Variable:
+    def _declare(
+        self, name: str, lower: MatrixLike, upper: MatrixLike, *, shape: Any, unit: str, taken: int
+    ) -> Variable:
+        """A new, checked variable. `taken` entries already count towards the limit on design variables."""
         if self._frozen:
             raise ModelError("A Problem cannot be changed. Declare every variable before making it.")
         if not isinstance(name, str) or not name.strip() or not isinstance(unit, str):
             raise ModelError(f"A variable's name and unit must be text, not {name!r} and {unit!r}.")
         if name in self._names:
             raise ModelError(f"The variable {name!r} is declared twice.")
-        bounds = {
-            "lower": _numbers_in(lower, f"The lower bound of {name!r}", unit),
-            "upper": _numbers_in(upper, f"The upper bound of {name!r}", unit),
-        }
+        low = _numbers_in(lower, f"The lower bound of {name!r}", unit)
+        high = _numbers_in(upper, f"The upper bound of {name!r}", unit)
         if shape is None:
-            shape = max((bound.shape for bound in bounds.values()), key=len)
-        axes = shape if isinstance(shape, Sequence) else (shape,)
-        shape = tuple(as_count(axis, f"Each axis of the shape of {name!r}", least=1) for axis in axes)
-        if len(shape) > 2:
-            raise ModelError(f"The shape of {name!r} has {len(shape)} axes; a matrix has two.")
+            shape = max(low.shape, high.shape, key=len)
+        shape = _as_shape(shape, name)
         require_at_most(taken + math.prod(shape), MAX_VARIABLES, "The number of design variables")
-        low, high = (
-            np.full(shape, bound) if bound.ndim == 0 else _shaped(bound, shape, f"The {side} bound of {name!r}")
-            for side, bound in bounds.items()
+        variable = Variable(
+            name=name,
+            # CasADi reads a name that begins with a bracket as a list of names.
+            symbol=ca.SX.sym(f"_{name}" if name.startswith("[") else name, *shape),
+            lower=_bound(low, shape, f"The lower bound of {name!r}"),
+            upper=_bound(high, shape, f"The upper bound of {name!r}"),
+            unit=unit,
         )
-        # CasADi reads a name that begins with a bracket as a list of names.
-        symbol = ca.SX.sym(f"_{name}" if name.startswith("[") else name, *shape)
-        variable = Variable(name, symbol, read_only(low), read_only(high), None, unit)
-        for i in np.flatnonzero(low > high):
-            raise ModelError(
-                f"The bounds of {variable.labels[i]!r} are reversed: "
-                f"lower is {low.flat[i]:g} and upper is {high.flat[i]:g}."
-            )
+        _require_ordered_bounds(variable)
         return variable
+
+
+def _as_shape(given: Any, name: str) -> tuple[int, ...]:
+    axes = given if isinstance(given, Sequence) else (given,)
+    shape = tuple(as_count(axis, f"Each axis of the shape of {name!r}", least=1) for axis in axes)
+    if len(shape) > 2:
+        raise ModelError(f"The shape of {name!r} has {len(shape)} axes; a matrix has two.")
+    return shape
+
+
+def _bound(given: Array, shape: tuple[int, ...], what: str) -> Array:
+    """A bound for each entry of a variable. One number stands for all of them."""
+    return read_only(np.full(shape, given) if given.ndim == 0 else _shaped(given, shape, what))
+
+
+def _require_ordered_bounds(variable: Variable) -> None:
+    reversed_at = np.flatnonzero(variable.lower > variable.upper)
+    if reversed_at.size:
+        i = reversed_at[0]
+        raise ModelError(
+            f"The bounds of {variable.labels[i]!r} are reversed: "
+            f"lower is {variable.lower.flat[i]:g} and upper is {variable.upper.flat[i]:g}."
+        )
 
 
 def _numbers_in(value: MatrixLike, what: str, unit: str) -> Array:
@@ -200,10 +227,13 @@ def _numbers_in(value: MatrixLike, what: str, unit: str) -> Array:
 
 def _shaped(array: Array, shape: tuple[int, ...], what: str) -> Array:
     """The array in this shape. A flat list is read row by row; a transposed matrix is refused."""
-    if array.size == math.prod(shape) and (array.ndim < 2 or array.squeeze().shape == tuple(n for n in shape if n > 1)):
+    flat = array.ndim < 2 and array.size == math.prod(shape)
+    long_axes = tuple(length for length in shape if length > 1)
+    if flat or array.squeeze().shape == long_axes:
         return array.reshape(shape)
     given = " × ".join(map(str, array.shape)) if array.ndim == 2 else count(array.size, "number")
-    raise ModelError(f"{what} is {given} but must be {' × '.join(map(str, shape)) or 'one number'}.")
+    wanted = " × ".join(map(str, shape)) or "one number"
+    raise ModelError(f"{what} is {given} but must be {wanted}.")
 
 
 def _joined(arrays: Sequence[Array]) -> Array:

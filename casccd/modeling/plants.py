@@ -30,6 +30,8 @@ from casccd.modeling.traced import trace
 from casccd.sets import Box, Polytope
 
 _PREFIX = {"states": "x", "inputs": "u", "disturbances": "v", "outputs": "y"}
+# The groups of signals that the dynamics and the outputs are functions of.
+_ARGUMENTS = ("states", "inputs", "disturbances")
 
 
 def unused_name(name: str, taken: Container[str]) -> str:
@@ -55,7 +57,8 @@ class Plant:
     def _has(self, group: str) -> str:
         """'the plant has 2 states (x, v)', for messages."""
         names = getattr(self, group)
-        return f"the plant has {count(len(names), group[:-1])}" + (f" ({listing(names)})" if names else "")
+        phrase = f"the plant has {count(len(names), group[:-1])}"
+        return f"{phrase} ({listing(names)})" if names else phrase
 
     @property
     def _echoes(self) -> tuple[str, ...]:
@@ -64,9 +67,8 @@ class Plant:
         if not shared or any(map(is_symbolic, (self.C, self.D, self.F))):
             return ()
         rows = np.hstack([self.C, self.D, self.F])
-        return tuple(
-            name for row, name in shared if (rows[row] == np.eye(1, rows.shape[1], self.states.index(name))).all()
-        )
+        picks = np.eye(len(self.states), rows.shape[1])
+        return tuple(name for row, name in shared if (rows[row] == picks[self.states.index(name)]).all())
 
     @property
     def _output_labels(self) -> tuple[str, ...]:
@@ -76,6 +78,7 @@ class Plant:
         return tuple(unused_name(f"{name}_output", taken) if name in echoes else name for name in self.outputs)
 
     def _name(self, group: str, size: int | None, source: str) -> None:
+        """Store the names of a group of signals. If `size` is given they must be that many, and `source` says why."""
         given = getattr(self, group)
         if given is None or isinstance(given, int | float | np.number):
             number = (size or 0) if given is None else as_count(given, group)
@@ -88,6 +91,7 @@ class Plant:
         store(self, **{group: names})
 
     def _fit(self, name: str, matrix: Matrix, rows: str, columns: str) -> None:
+        """Store a matrix, or zeros for None. It must fit the groups of signals `rows` and `columns`."""
         shape = len(getattr(self, rows)), len(getattr(self, columns))
         matrix = read_only(np.zeros(shape)) if matrix is None else matrix
         for axis, (noun, group) in enumerate((("row", rows), ("column", columns))):
@@ -97,25 +101,32 @@ class Plant:
 
     def _finish_signals(self) -> None:
         """Fit the outputs to the other signals, and check the names and units of all."""
-        groups = {"C": "states", "D": "inputs", "F": "disturbances"}
-        given = {
-            name: as_matrix(getattr(self, name), name, flat="column" if len(getattr(self, group)) == 1 else "row")
-            for name, group in groups.items()
-            if getattr(self, name) is not None
-        }
-        size = next((matrix.shape[0] for matrix in given.values()), 0)
-        # D=0 is how MATLAB and python-control say that there is no such term, whatever its size.
-        given = {n: m for n, m in given.items() if n == "C" or is_symbolic(m) or m.shape != (1, 1) or m.any()}
-        self._name("outputs", size, f"C, D and F give {count(size, 'output')}")
-        for name, group in groups.items():
-            self._fit(name, given.get(name), "outputs", group)
+        self._fit_outputs()
         if not self.states:
             raise ModelError("The plant has no states.")
         names = [*self.states, *self.inputs, *self.disturbances, *self.outputs]
         for name in set(self._echoes):
             names.remove(name)
         if len(set(names)) < len(names):
-            raise ModelError(f"Two signals are named {next(name for name in names if names.count(name) > 1)!r}.")
+            repeated = next(name for name in names if names.count(name) > 1)
+            raise ModelError(f"Two signals are named {repeated!r}.")
+        self._check_units(names)
+
+    def _fit_outputs(self) -> None:
+        groups = {"C": "states", "D": "inputs", "F": "disturbances"}
+        given = {}
+        for name, group in groups.items():
+            if getattr(self, name) is not None:
+                one_column = len(getattr(self, group)) == 1
+                given[name] = as_matrix(getattr(self, name), name, flat="column" if one_column else "row")
+        size = next((matrix.shape[0] for matrix in given.values()), 0)
+        self._name("outputs", size, f"C, D and F give {count(size, 'output')}")
+        # D=0 is how MATLAB and python-control say that there is no such term, whatever its size.
+        terms = {name: matrix for name, matrix in given.items() if name == "C" or not _is_lone_zero(matrix)}
+        for name, group in groups.items():
+            self._fit(name, terms.get(name), "outputs", group)
+
+    def _check_units(self, names: Sequence[str]) -> None:
         if not isinstance(self.units, Mapping) or not all(isinstance(unit, str) for unit in self.units.values()):
             raise ModelError('units must be a dict from signal names to text, such as {"stroke": "m"}.')
         for name in self.units:
@@ -148,25 +159,35 @@ class LinearPlant(Plant):
         if A.shape[1] != size:
             raise ModelError(f"A must be square, but it is {size} × {A.shape[1]}.")
         self._name("states", size, f"A is {size} × {size}")
-        for name, group in (("B", "inputs"), ("E", "disturbances")):
-            given = getattr(self, name)
-            matrix = None if given is None else as_matrix(given, name, flat="row" if size == 1 else "column")
-            columns = 0 if matrix is None else matrix.shape[1]
-            if matrix is not None and matrix.shape[0] != size:
-                raise ModelError(f"{name} has {count(matrix.shape[0], 'row')} but {self._has('states')}.")
-            self._name(group, columns, f"{name} has {count(columns, 'column')}")
-            self._fit(name, matrix, "states", group)
+        self._fit_inflow("B", "inputs")
+        self._fit_inflow("E", "disturbances")
         offset = None if self.offset is None else as_vector(self.offset, "offset")
         store(self, A=A, offset=sized(offset, size, "offset", self._has("states")))
         store(self, discrete=as_flag(self.discrete, "discrete"))
         if self.dt is not None:
-            seconds = in_unit(self.dt, "The plant's dt", "s")
-            store(self, dt=as_number(seconds, "The plant's dt"))
-            if not self.discrete:
-                raise ModelError("Only a discrete plant has its own dt. Add discrete=True, or give dt to the Problem.")
-            if self.dt <= 0:
-                raise ModelError(f"The plant's dt is {self.dt:g}; the sample time must be positive.")
+            store(self, dt=self._checked_dt())
         self._finish_signals()
+
+    def _fit_inflow(self, name: str, group: str) -> None:
+        """Check B or E, and name the group of signals that its columns stand for."""
+        size = len(self.states)
+        matrix = getattr(self, name)
+        columns = 0
+        if matrix is not None:
+            matrix = as_matrix(matrix, name, flat="row" if size == 1 else "column")
+            rows, columns = matrix.shape
+            if rows != size:
+                raise ModelError(f"{name} has {count(rows, 'row')} but {self._has('states')}.")
+        self._name(group, columns, f"{name} has {count(columns, 'column')}")
+        self._fit(name, matrix, "states", group)
+
+    def _checked_dt(self) -> float:
+        dt = as_number(in_unit(self.dt, "The plant's dt", "s"), "The plant's dt")
+        if not self.discrete:
+            raise ModelError("Only a discrete plant has its own dt. Add discrete=True, or give dt to the Problem.")
+        if dt <= 0:
+            raise ModelError(f"The plant's dt is {dt:g}; the sample time must be positive.")
+        return dt
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,8 +205,8 @@ class NonlinearPlant(Plant):
     def __post_init__(self) -> None:
         if self.states is None:
             raise ModelError("A NonlinearPlant needs states=: their names, or how many there are.")
-        for group in ("states", "inputs", "disturbances"):
-            self._name(group, None, "")
+        for group in _ARGUMENTS:
+            self._name(group, size=None, source="")
         f = trace(self.f, {"x": len(self.states), "u": len(self.inputs), "v": len(self.disturbances)}, "f(x, u, v)")
         if f.result.shape[0] != len(self.states):
             raise ModelError(f"f(x, u, v) returns {count(f.result.shape[0], 'entry')} but {self._has('states')}.")
@@ -205,29 +226,16 @@ class PiecewiseAffinePlant(Plant):
 
     def __post_init__(self) -> None:
         modes = tuple(self.modes) if isinstance(self.modes, Iterable) else ()
-        pairs = all(isinstance(mode, Sequence) and len(mode) == 2 for mode in modes)
-        if not (
-            modes and pairs and all(isinstance(r, Polytope | Box) and isinstance(p, LinearPlant) for r, p in modes)
-        ):
+        if not modes or not all(map(_is_mode, modes)):
             raise ModelError("modes must be a list of pairs (Polytope, LinearPlant).")
-        first = modes[0][1]
-        for group in ("states", "inputs", "disturbances"):
+        _, first = modes[0]
+        for group in _ARGUMENTS:
             size = len(getattr(first, group))
             if getattr(self, group) is None:
                 store(self, **{group: getattr(first, group)})
             self._name(group, size, f"mode 0 has {size}")
         for i, (region, plant) in enumerate(modes):
-            for group in ("states", "inputs", "disturbances"):
-                if len(getattr(plant, group)) != len(getattr(first, group)):
-                    raise ModelError(
-                        f"Mode {i} has {count(len(getattr(plant, group)), group[:-1])} but {self._has(group)}."
-                    )
-            if region.dim != len(self.states):
-                raise ModelError(
-                    f"The region of mode {i} has {count(region.dim, 'coordinate')} but {self._has('states')}."
-                )
-            if plant.outputs:
-                raise ModelError(f"Mode {i} has outputs. Give C, D and F to the PiecewiseAffinePlant, for all modes.")
+            self._check_mode(i, region, plant)
         known = {*self.states, *self.inputs, *self.disturbances}
         store(self, units=self.units or {name: unit for name, unit in first.units.items() if name in known})
         self._finish_signals()
@@ -241,5 +249,26 @@ class PiecewiseAffinePlant(Plant):
     def discrete(self) -> bool:
         return all(plant.discrete for _, plant in self.modes)
 
+    def _check_mode(self, i: int, region: Polytope | Box, plant: LinearPlant) -> None:
+        for group in _ARGUMENTS:
+            size = len(getattr(plant, group))
+            if size != len(getattr(self, group)):
+                raise ModelError(f"Mode {i} has {count(size, group[:-1])} but {self._has(group)}.")
+        if region.dim != len(self.states):
+            raise ModelError(f"The region of mode {i} has {count(region.dim, 'coordinate')} but {self._has('states')}.")
+        if plant.outputs:
+            raise ModelError(f"Mode {i} has outputs. Give C, D and F to the PiecewiseAffinePlant, for all modes.")
+
 
 AnyPlant = LinearPlant | NonlinearPlant | PiecewiseAffinePlant
+
+
+def _is_lone_zero(matrix: Matrix) -> bool:
+    return not is_symbolic(matrix) and matrix.shape == (1, 1) and not matrix.any()
+
+
+def _is_mode(given: object) -> bool:
+    if not isinstance(given, Sequence) or len(given) != 2:
+        return False
+    region, plant = given
+    return isinstance(region, Polytope | Box) and isinstance(plant, LinearPlant)

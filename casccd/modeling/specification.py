@@ -46,9 +46,13 @@ class Specification:
 
     def __post_init__(self) -> None:
         self._check_types()
-        self._check_timing()
+        self._check_horizon()
+        self._check_dt()
+        self._check_delay()
+        self._check_between_samples()
         store(self, **self._sets_in_units())
-        store(self, parameters=(self.parameters or Parameters())._snapshot(), constraints=self.constraints or {})
+        store(self, parameters=(self.parameters or Parameters())._snapshot())
+        store(self, constraints=self.constraints or {})
         for name in ("safe_set", "input_set", "input_rate_set", "constraints"):
             if isinstance(getattr(self, name), Mapping):
                 store(self, **{name: FrozenDict(getattr(self, name))})
@@ -86,7 +90,7 @@ class Specification:
         if not isinstance(self.invariance, str) or self.invariance not in _INVARIANCES:
             raise ModelError(f"invariance cannot be {self.invariance!r}. {suggestion(self.invariance, _INVARIANCES)}")
 
-    def _check_timing(self) -> None:
+    def _check_horizon(self) -> None:
         if not (isinstance(self.horizon, str) and self.horizon == "auto"):
             store(self, horizon=as_count(self.horizon, 'horizon, unless it is "auto",', least=1))
             require_at_most(int(self.horizon), MAX_HORIZON, "horizon")
@@ -94,19 +98,27 @@ class Specification:
             raise ModelError(
                 'horizon="auto" needs invariance="return" or "tail": with "none", the horizon is the claim.'
             )
+
+    def _check_dt(self) -> None:
         sampled_at = getattr(self.plant, "dt", None)
-        store(self, dt=sampled_at if self.dt is None else self.dt)
-        if self.dt is not None:
-            store(self, dt=as_number(in_unit(self.dt, "dt", "s"), "dt"))
-            if self.dt <= 0:
-                raise ModelError(f"dt is {self.dt:g}; the sample time must be positive.")
-            if sampled_at is not None and abs(self.dt - sampled_at) > 1e-12 * sampled_at:
-                raise ModelError(f"dt is {self.dt:g} but the plant was sampled at {sampled_at:g}.")
-        elif not self.plant.discrete:
-            raise ModelError("A continuous plant needs dt, the sample time.")
+        given = sampled_at if self.dt is None else self.dt
+        if given is None:
+            if not self.plant.discrete:
+                raise ModelError("A continuous plant needs dt, the sample time.")
+            return
+        dt = as_number(in_unit(given, "dt", "s"), "dt")
+        if dt <= 0:
+            raise ModelError(f"dt is {dt:g}; the sample time must be positive.")
+        if sampled_at is not None and abs(dt - sampled_at) > 1e-12 * sampled_at:
+            raise ModelError(f"dt is {dt:g} but the plant was sampled at {sampled_at:g}.")
+        store(self, dt=dt)
+
+    def _check_delay(self) -> None:
         store(self, input_delay=as_count(self.input_delay, "input_delay, in samples,"))
         states = len(self.plant.states) + self.input_delay * max(len(self.plant.inputs), 1)
         require_at_most(states, MAX_STATES, "The number of states, with those of input_delay,")
+
+    def _check_between_samples(self) -> None:
         store(self, between_samples=as_flag(self.between_samples, "between_samples"))
         if self.between_samples and (self.plant.discrete or isinstance(self.plant, PiecewiseAffinePlant)):
             raise ModelError(
@@ -120,4 +132,5 @@ def horizons_of(given: Specification) -> tuple[int, ...]:
 
 
 def arguments_of(given: Specification) -> dict[str, Any]:
+    """The keyword arguments that would state the same problem again."""
     return {field.name: getattr(given, field.name) for field in dataclasses.fields(Specification)}

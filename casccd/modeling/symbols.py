@@ -1,4 +1,4 @@
-"""Which symbols may appear where."""
+"""Checks that a model uses only the symbols that it declared, and picks typical values for them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, is_symbolic
+from casccd.arrays import Array, Matrix, is_symbolic
 from casccd.errors import ModelError
 from casccd.modeling.parameters import Variables
 from casccd.sets import ConvexSet
@@ -16,23 +16,35 @@ def require_declared(
     design: Variables, uncertain: Variables, parts: Mapping[str, Any], *, besides: ca.SX | None = None
 ) -> None:
     """Refuse any symbol in the matrices or sets `parts` that is neither a design variable nor in `besides`."""
-    allowed = {symbol.element_hash() for symbol in design.symbols.nonzeros()}
-    allowed |= set() if besides is None else {symbol.element_hash() for symbol in besides.nonzeros()}
-    unknown = {symbol.element_hash() for symbol in uncertain.symbols.nonzeros()}
+    allowed = _identities(design.symbols)
+    if besides is not None:
+        allowed |= _identities(besides)
     for what, part in parts.items():
-        for matrix in filter(is_symbolic, part._entries if isinstance(part, ConvexSet) else [part]):
-            for symbol in ca.symvar(matrix):
-                if symbol.element_hash() in allowed:
-                    continue
-                if symbol.element_hash() in unknown:
-                    raise ModelError(
-                        f"{what} depends on the uncertain parameter {symbol.name()!r}. "
-                        "Uncertain parameters may appear in the plant and in the cost's Q and targets only."
-                    )
+        for symbol in _symbols_in(part):
+            if symbol.element_hash() in allowed:
+                continue
+            if symbol.element_hash() in _identities(uncertain.symbols):
                 raise ModelError(
-                    f"{what} depends on the undeclared symbol {symbol.name()!r}. Declare it with Parameters.design(), "
-                    "and give that same Parameters to the Problem."
+                    f"{what} depends on the uncertain parameter {symbol.name()!r}. "
+                    "Uncertain parameters may appear in the plant and in the cost's Q and targets only."
                 )
+            raise ModelError(
+                f"{what} depends on the undeclared symbol {symbol.name()!r}. Declare it with Parameters.design(), "
+                "and give that same Parameters to the Problem."
+            )
+
+
+def matrices_of(part: Any) -> tuple[Matrix, ...]:
+    """The matrices that define a set, or a matrix by itself."""
+    return part._entries if isinstance(part, ConvexSet) else (part,)
+
+
+def _symbols_in(part: Any) -> list[ca.SX]:
+    return [symbol for matrix in matrices_of(part) if is_symbolic(matrix) for symbol in ca.symvar(matrix)]
+
+
+def _identities(symbols: ca.SX) -> set[int]:
+    return {symbol.element_hash() for symbol in symbols.nonzeros()}
 
 
 def typical_values(variables: Variables, seed: int = 0) -> Array:

@@ -14,7 +14,7 @@ BRANCH_HINT = "Python's `if`, min() and max() cannot act on a symbol. For switch
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """Calls like the function that it was made from."""
+    """The expression `result` in the symbols `arguments`. A call puts other expressions in their place."""
 
     arguments: tuple[ca.SX, ...]
     result: ca.SX
@@ -40,6 +40,7 @@ def trace(function: Callable[..., MatrixLike], sizes: Mapping[str, int], what: s
 
 
 def _cause(error: Exception) -> str:
+    """The last line of the error, or a hint if the function branched on a symbol."""
     if "truth value" not in str(error):
         return str(error).strip().rsplit("\n", 1)[-1]
     return ARITHMETIC_HINT if arose_in_units(error) else BRANCH_HINT
