@@ -23,7 +23,8 @@ class Tube:
     """
 
     def __init__(self, checker: Checker, design: Array, steps: int) -> None:
-        self._checker, self._design = checker, design
+        self._checker = checker
+        self._design = design
         self.steps = steps
 
     @property
@@ -36,12 +37,16 @@ class Tube:
 
     def support(self, direction: ArrayLike) -> Array:
         """max direction·x over R(k), for k = 0 … steps. A matrix of directions, one per row, gives one column each."""
-        loop, rows = self._checker.loop, as_numbers(direction, "The direction")
+        loop = self._checker.loop
+        states = loop.x.shape[0]
+        rows = as_numbers(direction, "The direction")
         table = np.atleast_2d(rows)
-        table = table.T if table.shape == (loop.x.shape[0], 1) else table
-        if table.shape[1] != loop.x.shape[0]:
+        if table.shape == (states, 1):
+            table = table.T
+        if table.shape[1] != states:
             raise ModelError(f"The direction has {count(table.shape[1], 'entry')} but {loop.plant._has('states')}.")
-        values = self._over_signals(np.pad(table, ((0, 0), (0, len(loop.names) - table.shape[1]))))
+        other_signals = len(loop.names) - states
+        values = self._over_signals(np.pad(table, ((0, 0), (0, other_signals))))
         return values if rows.ndim == 2 else values[:, 0]
 
     def bounds(self, signal: str) -> tuple[Array, Array]:
@@ -54,6 +59,7 @@ class Tube:
         return -values[:, 0], values[:, 1]
 
     def _over_signals(self, directions: Array) -> Array:
+        """An upper bound on l·s at each step, for each row l of `directions` over the loop's signals s."""
         require_at_most(len(directions) * self.steps, MAX_TUBE_VALUES, "steps × directions")
         try:
             with np.errstate(all="ignore"):

@@ -103,7 +103,9 @@ def _part(program: Program, H: Array, f: Array, *, choice: int, share: Indices) 
     within[:, choice] = -1.0
     within[entries, share] = 1.0
     # The box keeps the other guards by itself.
-    cutting = (np.count_nonzero(H, axis=1) > 1) & (np.maximum(H * lower, H * upper).sum(axis=1) > f)
+    oblique = np.count_nonzero(H, axis=1) > 1
+    highest = np.maximum(H * lower, H * upper).sum(axis=1)
+    cutting = oblique & (highest > f)
     excess = H[cutting] @ part
     excess[:, choice] -= f[cutting]
     program.require(np.vstack([within, excess]))
@@ -112,7 +114,8 @@ def _part(program: Program, H: Array, f: Array, *, choice: int, share: Indices) 
 
 def _choices(program: Program, pieces: Sequence[Piece]) -> Indices:
     """The δ's, which sum to 1. Pieces with the same formula get one more binary, their sum, to be branched on first."""
-    formulas = np.unique([np.append(piece.F, piece.g) for piece in pieces], axis=0, return_inverse=True)[1]
+    coefficients = [np.append(piece.F, piece.g) for piece in pieces]
+    _, formulas = np.unique(coefficients, axis=0, return_inverse=True)
     shared = np.flatnonzero(np.bincount(formulas) > 1)
     weights = np.where(np.isin(formulas, shared), _SAME_FORMULA, 1.0)
     if len(pieces) <= 3:

@@ -20,8 +20,10 @@ class Modes:
     def __init__(self, steps: Array, regions: Regions) -> None:
         """`steps` holds each mode's matrix over (x, applied, v, 1)."""
         self.regions = regions
-        scale = self.scale = regions.scale
-        pieces = self._pieces = [_piece(step, *faces, scale) for step, faces in zip(steps, regions.faces, strict=True)]
+        scale = regions.scale
+        pieces = [_piece(step, H, f, scale) for step, (H, f) in zip(steps, regions.faces, strict=True)]
+        self.scale = scale
+        self._pieces = pieces
         self._F = np.array([piece.F for piece in pieces])
         self._g = np.array([piece.g for piece in pieces])
         self.pattern = self._F.any(axis=0)
@@ -32,15 +34,17 @@ class Modes:
 
     def local(self, arguments: Array) -> tuple[Array, Array]:
         if len(self._pieces) == 1:
-            return arguments @ self._F[0].T + self._g[0], np.broadcast_to(self._F, (len(arguments), *self._F.shape[1:]))
+            slopes = np.broadcast_to(self._F, (len(arguments), *self._F.shape[1:]))
+            return arguments @ self._F[0].T + self._g[0], slopes
         chosen = self.regions.choose(arguments[:, : len(self.scale)])
-        return np.einsum("sij,sj->si", self._F[chosen], arguments) + self._g[chosen], self._F[chosen]
+        slopes = self._F[chosen]
+        return np.einsum("sij,sj->si", slopes, arguments) + self._g[chosen], slopes
 
     def guards(self, arguments: Array) -> tuple[Array, Array]:
         return stacked_guards(self._pieces, self.regions.choose(arguments[:, : len(self.scale)]))
 
     def pieces(self, hull: Hull, near: Array) -> list[Piece]:
-        """They cover the hull apart from the `gaps`, which the caller must show that no run enters."""
+        """The modes that meet the hull. They cover it but for the `gaps`, which the caller must show no run enters."""
         met = [piece for piece in self._pieces if hull.meets(piece.H, piece.f + piece.slack)]
         if not met:
             raise Uncovered("the tube is in no mode's region")

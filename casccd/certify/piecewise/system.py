@@ -109,6 +109,7 @@ class Systems:
 
 
 def is_symmetric(given: ConvexSet) -> bool:
+    """Whether the set is known to equal its own negative. A polytope never is."""
     if isinstance(given, Box):
         return bool((given.lower == -given.upper).all())
     return isinstance(given, Zonotope | Ellipsoid) and not given.center.any()

@@ -1,4 +1,4 @@
-"""The loop's steps as one growing program, and upper bounds at the latest step, from the cheapest to the exact."""
+"""A switching loop's steps as one growing mixed-integer program, and upper bounds on its latest step."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -27,6 +27,8 @@ _WIDEST = 2_500
 _GATE_GAP = 0.005
 # How far inside its regions a run is put, as a share of the tube's width, so that it takes the same modes on replay.
 _DEPTH = 1e-7
+# Forms this large count as an overflow: a product of two would be near the largest double.
+_OVERFLOW = 1e150
 
 
 @dataclass(eq=False)
@@ -38,7 +40,7 @@ class Budget:
 
 
 class Unrolling:
-    """Bounds on `rows` over ζ at step `step`, for runs from `start`, which is as for `Aims`.
+    """Bounds ≥ `rows` ζ at step `step`, where ζ = (z, w, u, 1), for every run from `start`, which is as for `Aims`.
 
     The bounds on the switches' gates draw on the budget `gating`, and are kept in `memo` for another unrolling of the
     same system and start. A bound that overflows is infinite from then on. No LP is solved once the program has more
@@ -138,14 +140,16 @@ class Unrolling:
         self._hold([*known, *u])
         for i, (law, argument) in enumerate(system.laws):
             u[i] = self._apply(law, argument, self._gates[i])
-        on_known = ~self.aims.basis[:, sum(map(len, known)) : -1].any(axis=1)
+        first_input = sum(map(len, known))
+        on_known = ~self.aims.basis[:, first_input:-1].any(axis=1)
         proved = self._bounds
         self._hold([*known, *u])
         self._bounds[on_known] = np.minimum(self._bounds, proved)[on_known]
 
     def _hold(self, parts: list[Array]) -> None:
+        """Take `parts` as the forms of (z, w, u) in the program's variables, and bound each aim without an LP."""
         self._forms = np.vstack([widened(part, self.program.width) for part in (*parts, np.ones((1, 1)))])
-        self.overflowed |= not np.abs(self._forms).sum() < 1e150
+        self.overflowed |= not np.abs(self._forms).sum() < _OVERFLOW
         self._bounds = self._enclosure(self.aims.basis)
 
     def _enclosure(self, rows: Array) -> Array:
@@ -153,7 +157,8 @@ class Unrolling:
         if self.overflowed:
             return self.within_clips(rows)
         forms = widened(rows @ self._forms, self.program.width)
-        bounds = forms[:, 0] + np.abs(forms[:, 1:]).sum(axis=1) - sum(source.saving(forms) for source in self._sources)
+        over_cube = forms[:, 0] + np.abs(forms[:, 1:]).sum(axis=1)
+        bounds = over_cube - sum(source.saving(forms) for source in self._sources)
         return np.minimum(bounds, self.within_clips(rows))
 
     def within_clips(self, rows: Array) -> Array:

@@ -19,7 +19,8 @@ _BITS = 192
 
 @contextmanager
 def working_precision() -> Iterator[None]:
-    before, ctx.prec = ctx.prec, _BITS
+    before = ctx.prec
+    ctx.prec = _BITS
     try:
         yield
     finally:
@@ -32,6 +33,7 @@ def exactly(numbers: Any) -> Balls:
 
 
 def packed(balls: Balls) -> arb_mat:
+    """A table of balls as python-flint's own matrix, whose products are fast."""
     return arb_mat(*balls.shape, balls.ravel().tolist())
 
 
@@ -44,11 +46,12 @@ def product(left: Balls, right: Balls) -> Balls:
 
 
 def above(balls: Balls) -> Array:
-    """The least double above each ball, or infinity if it has none."""
+    """The least double that is ≥ every point of each ball, or infinity if there is none."""
     return np.array([_above(ball) for ball in balls.flat], dtype=float).reshape(balls.shape)
 
 
 def below(balls: Balls) -> Array:
+    """The greatest double that is ≤ every point of each ball, or minus infinity if there is none."""
     return -above(-balls)
 
 

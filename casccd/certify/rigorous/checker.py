@@ -24,7 +24,10 @@ _DOUBT = "Rounding errors were counted, and they are enough to decide it."
 
 
 class RigorousChecker(LinearChecker):
-    """Its findings are in ball arithmetic. The cost and the runs stay those of floating point."""
+    """A linear checker whose proof counts rounding: a limit holds if its ball's bottom ≥ the top of the signal's.
+
+    The cost and the runs stay those of floating point.
+    """
 
     def examine(self, instance: Instance) -> Evidence:
         ordinary = super().examine(instance)
@@ -52,10 +55,11 @@ class RigorousChecker(LinearChecker):
 
 
 def _with_start(loop: Loop, findings: Findings, start: Array) -> Findings:
-    """`follow` lets R(0) pass a limit by a rounding error, and this proof does not."""
+    """The findings with each peak ≥ its value on R(0). `follow` forgives R(0) a rounding error; this proof does not."""
     higher = settled_faces(loop) & (start > findings.peaks)
     peaks = np.where(higher, start, findings.peaks)
-    return dataclasses.replace(findings, peaks=peaks, steps=np.where(higher, 0, findings.steps))
+    steps = np.where(higher, 0, findings.steps)
+    return dataclasses.replace(findings, peaks=peaks, steps=steps)
 
 
 class _BallBounds:
@@ -72,26 +76,38 @@ class _BallBounds:
         self._exact_faces: tuple[BallSweep, Balls] | None = None
         region = loop.specification.operating_region
         if isinstance(region, Zonotope) and self._faces.returning.any():
-            if is_symbolic(region.generators):
-                raise uncovered("a return to a Zonotope whose generators depend on the design")
-            inner = Zonotope(region.center, region.generators[:, within_facet_budget(region.generators)])
-            normals = exact_normals(inner.generators)
-            sweep = BallSweep(system, product(normals, system.signals[: system.states]))
-            self._exact_faces = sweep, extent_of(inner, evaluate)(normals)
+            self._exact_faces = _exact_faces(region, system, evaluate)
 
     def advance(self, count: int) -> Array:
         balls = self._directions.values(self._sweep.advance(count))
         self.balls.extend(balls)
         values = above(balls)
-        if self._exact_faces is not None:
-            sweep, widths = self._exact_faces
-            outside = (above(sweep.advance(count) - widths) > 0).any(axis=(1, 2))
-            for step in np.flatnonzero(outside):
-                # The nearest listed face is put just past its bound, so that this step is no return.
-                nearest = np.argmin(np.where(self._faces.returning, self._bounds - values[step], np.inf))
-                values[step, nearest] = max(values[step, nearest], np.nextafter(self._bounds[nearest], np.inf))
+        for step in self._steps_outside_region(count):
+            # The nearest listed face is put just past its bound, so that this step is no return.
+            room = np.where(self._faces.returning, self._bounds - values[step], np.inf)
+            nearest = np.argmin(room)
+            just_past = np.nextafter(self._bounds[nearest], np.inf)
+            values[step, nearest] = max(values[step, nearest], just_past)
         return values
 
     def tail(self) -> Array | None:
         pairs = self._sweep.tail(self._directions.index[~self._faces.returning])
         return None if pairs is None else above(self._directions.values(exactly(pairs)))
+
+    def _steps_outside_region(self, count: int) -> list[int]:
+        """Those of the next `count` steps at which the tube may pass an exact face of a zonotope R(0)."""
+        if self._exact_faces is None:
+            return []
+        sweep, widths = self._exact_faces
+        excess = above(sweep.advance(count) - widths)
+        return np.flatnonzero((excess > 0).any(axis=(1, 2))).tolist()
+
+
+def _exact_faces(region: Zonotope, system: BallSystem, evaluate: Expressions) -> tuple[BallSweep, Balls]:
+    """For a zonotope inside `region`: the tube's sweep along its exact normals, and its own extent along them."""
+    if is_symbolic(region.generators):
+        raise uncovered("a return to a Zonotope whose generators depend on the design")
+    inner = Zonotope(region.center, region.generators[:, within_facet_budget(region.generators)])
+    normals = exact_normals(inner.generators)
+    sweep = BallSweep(system, product(normals, system.signals[: system.states]))
+    return sweep, extent_of(inner, evaluate)(normals)

@@ -12,8 +12,11 @@ from casccd.arrays import Array, Matrix, is_symbolic
 from casccd.certify.rigorous.balls import Balls, exactly
 from casccd.certify.rigorous.scope import uncovered
 
-_FUNCTIONS = ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh",
-              "cosh", "tanh", "asinh", "acosh", "atanh", "erf")  # fmt: skip
+# CasADi and python-flint give these the same names.
+_POWERS_AND_LOGARITHMS = ("sqrt", "exp", "expm1", "log", "log1p")
+_CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")
+_HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+_FUNCTIONS = (*_POWERS_AND_LOGARITHMS, *_CIRCULAR, *_HYPERBOLIC, "erf")
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
@@ -31,14 +34,16 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_FMAX: arb.max,
 } | {getattr(ca, f"OP_{name.upper()}"): getattr(arb, name) for name in _FUNCTIONS}
 _COMPARISONS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO}
+# The position of the constant term in an affine row: the last column.
 _ONE = -1
 
 
 class Expressions:
-    """Evaluates matrices with the symbols `constants` at `values`."""
+    """Evaluates matrices with the symbols `constants` at `values`. Each ball holds its entry's exact value."""
 
     def __init__(self, constants: ca.SX, values: Array) -> None:
-        self._constants, self._values = constants, exactly(values).tolist()
+        self._constants = constants
+        self._values = exactly(values).tolist()
 
     def matrix(self, matrix: Matrix) -> Balls:
         if not is_symbolic(matrix):
@@ -57,12 +62,16 @@ class Expressions:
         return rows
 
     def _walk(self, expression: ca.SX, arguments: ca.SX) -> list[Any]:
+        """The entries, column by column: a ball, or an `_Affine` for one that depends on `arguments`."""
         graph = ca.Function("graph", [self._constants, arguments], [ca.densify(ca.vec(expression))])
-        given = self._values, [_Affine({i: arb(1)}) for i in range(arguments.shape[0])]
+        unknowns = [_Affine({i: arb(1)}) for i in range(arguments.shape[0])]
+        given = [self._values, unknowns]
         work: dict[int, Any] = {}
         results: list[Any] = [None] * expression.numel()
         for i in range(graph.n_instructions()):
-            code, sources, targets = graph.instruction_id(i), graph.instruction_input(i), graph.instruction_output(i)
+            code = graph.instruction_id(i)
+            sources = graph.instruction_input(i)
+            targets = graph.instruction_output(i)
             if code == ca.OP_OUTPUT:
                 results[targets[1]] = work[sources[0]]
             elif code == ca.OP_INPUT:
@@ -72,9 +81,17 @@ class Expressions:
             elif code in _OPERATIONS:
                 work[targets[0]] = _OPERATIONS[code](*(work[source] for source in sources))
             else:
-                name = next(key[3:].lower() for key in dir(ca) if key.startswith("OP_") and getattr(ca, key) == code)
-                raise uncovered("a comparison or an if_else" if code in _COMPARISONS else f"the operation {name!r}")
+                raise uncovered(_described(code))
         return results
+
+
+def _described(code: int) -> str:
+    """One of CasADi's operations, in words for a message."""
+    if code in _COMPARISONS:
+        return "a comparison or an if_else"
+    constant = next(key for key in dir(ca) if key.startswith("OP_") and getattr(ca, key) == code)
+    name = constant.removeprefix("OP_").lower()
+    return f"the operation {name!r}"
 
 
 class _Affine:
@@ -106,4 +123,5 @@ class _Affine:
     def __rsub__(self, other: arb) -> "_Affine":
         return -self + other
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__

@@ -22,42 +22,55 @@ class BallSystem:
     def __init__(self, loop: Loop, evaluate: Expressions) -> None:
         plant = loop.plant
         assert isinstance(plant, LinearPlant)
-        self.states, self.order = loop.x.shape[0], loop.z.shape[0]
+        self.states = loop.x.shape[0]
+        self.order = loop.z.shape[0]
 
         def closed(expression: ca.SX) -> Balls:
             return evaluate.affine(loop.closed(expression), ca.vertcat(loop.z, loop.w))
 
-        hold = np.column_stack([evaluate.matrix(part) for part in (plant.A, plant.B, plant.E, plant.offset)])
-        if not plant.discrete:
-            square = np.vstack([hold * exactly(loop.dt), exactly(np.zeros((hold.shape[1] - len(hold), hold.shape[1])))])
-            hold = unpacked(packed(square).exp())[: self.states]
-        step = np.vstack([product(hold, closed(ca.vertcat(loop.x, loop.applied, loop.v, 1))), closed(loop.update)])
-        self.F, self.W = step[:, : self.order], step[:, self.order :]
+        plant_step = _plant_step(plant, loop.dt, evaluate)
+        drive = closed(ca.vertcat(loop.x, loop.applied, loop.v, 1))
+        step = np.vstack([product(plant_step, drive), closed(loop.update)])
+        self.F = step[:, : self.order]
+        self.W = step[:, self.order :]
         self.signals = closed(loop.signals)
         # The loop holds some polytopes in a simpler form, which was rounded.
-        disturbances = loop.specification.disturbance_set or loop.disturbance_set
-        noise = getattr(loop.specification.controller, "noise", None) or loop.noise_set
-        self.region, self._disturbances, self._noise = (
-            extent_of(given, evaluate) for given in (loop.specification.operating_region, disturbances, noise)
-        )
-        self._memory, self._pushes = evaluate.vector(loop.memory_start), loop.v.shape[0]
+        given = loop.specification
+        self.region = extent_of(given.operating_region, evaluate)
+        self._disturbances = extent_of(given.disturbance_set or loop.disturbance_set, evaluate)
+        self._noise = extent_of(getattr(given.controller, "noise", None) or loop.noise_set, evaluate)
+        self._memory = evaluate.vector(loop.memory_start)
+        self._disturbance_count = loop.v.shape[0]
 
     def start(self, rows: Balls) -> Balls:
-        """The extent of the first z along rows over z."""
-        return self.region(rows[:, : self.states]) + product(rows[:, self.states :], self._memory[:, None]) * [1, -1]
+        """(ρ(l), ρ(−l)) of the set of first states z, for rows l over z."""
+        on_x, on_memory = np.split(rows, [self.states], axis=1)
+        return self.region(on_x) + product(on_memory, self._memory[:, None]) * [1, -1]
 
     def inflow(self, rows: Balls) -> Balls:
-        """The extent along rows over (v, noise, 1)."""
-        v, noise, one = np.split(rows, [self._pushes, -1], axis=1)
+        """(ρ(l), ρ(−l)) of the set of all (v, noise, 1), for rows l over those."""
+        v, noise, one = np.split(rows, [self._disturbance_count, -1], axis=1)
         return self._disturbances(v) + self._noise(noise) + one * [1, -1]
 
 
+def _plant_step(plant: LinearPlant, dt: float, evaluate: Expressions) -> Balls:
+    """M with x⁺ = M (x, u, v, 1), where u and v are held over the step."""
+    rows = np.column_stack([evaluate.matrix(part) for part in (plant.A, plant.B, plant.E, plant.offset)])
+    if plant.discrete:
+        return rows
+    states, columns = rows.shape
+    held = exactly(np.zeros((columns - states, columns)))
+    square = np.vstack([rows * exactly(dt), held])
+    return unpacked(packed(square).exp())[:states]
+
+
 class BallSweep:
-    """Pairs (ρ(l), ρ(−l)) for rows l over ζ, step after step."""
+    """Balls that hold (ρ_k(l), ρ_k(−l)) for rows l over ζ = (z, v, noise, 1), at steps k = 0, 1, … in turn."""
 
     def __init__(self, system: BallSystem, rows: Balls) -> None:
         self._system = system
-        self._orbit, self._power = [packed(rows[:, : system.order])], packed(system.F)
+        self._orbit = [packed(rows[:, : system.order])]
+        self._power = packed(system.F)
         self._forced = system.inflow(rows[:, system.order :])
         self._hull: BallSweep | None = None
         self._widest = np.zeros(system.order)
@@ -67,31 +80,56 @@ class BallSweep:
         return len(self._orbit) - 1
 
     def advance(self, count: int) -> Balls:
-        pairs, W = [], packed(self._system.W)
+        """The pairs of the next `count` steps, by step, row and sign."""
+        W = packed(self._system.W)
+        pairs = []
         for _ in range(count):
-            rows, k = self._orbit[-1], len(self._orbit)
+            rows = self._orbit[-1]
             pairs.append(self._system.start(unpacked(rows)) + self._forced)
             self._forced = self._forced + self._system.inflow(unpacked(rows * W))
-            # Powers are formed by doubling. One step at a time, radii would grow with |F|ᵏ even where Fᵏ dies out.
-            if k > 1 and k.bit_count() == 1:
-                self._power = self._power * self._power
-            self._orbit.append(self._orbit[k - (1 << k.bit_length() - 1)] * self._power)
+            self._extend_orbit()
         return np.array(pairs, dtype=object)
 
     def tail(self, needed_rows: Indices) -> Array | None:
-        """Upper bounds for every step from m = `taken` on, by the argument of the linear checker's `Sweep.tail`."""
-        system = self._system
-        self._hull = hull = self._hull or BallSweep(system, exactly(np.eye(system.order, system.signals.shape[1])))
-        if hull.taken < self.taken:
-            self._widest = np.maximum(self._widest, above(hull.advance(self.taken - hull.taken)).max(axis=(0, 2)))
+        """Bounds that are ≥ the pairs at every step from m = `taken` on, or None if none is found.
+
+        With a box of radius r that holds z at steps 0 … m − 1, and that m steps map into itself, they are
+        |l Fᵐ| r + what the inflow adds in m steps. The box need only cover the states that `needed_rows` depend on.
+        """
+        hull = self._state_hull()
         watched = maybe_nonzero(unpacked(self._orbit[0]))[needed_rows]
-        seen = observed(maybe_nonzero(system.F), watched.sum(axis=0) > 0)
-        power, inflow = np.abs(unpacked(hull._orbit[-1]))[np.ix_(seen, seen)], hull._forced[seen]
-        radius = invariant_box(
-            lambda radius: above(product(power, exactly(radius[:, None])) + inflow).max(axis=1), self._widest[seen]
-        )
+        seen = observed(maybe_nonzero(self._system.F), watched.sum(axis=0) > 0)
+        power = np.abs(unpacked(hull._orbit[-1]))[np.ix_(seen, seen)]
+        inflow = hull._forced[seen]
+
+        def image(radius: Array) -> Array:
+            return above(product(power, exactly(radius[:, None])) + inflow).max(axis=1)
+
+        radius = invariant_box(image, self._widest[seen])
         if radius is None:
             return None
         rows = unpacked(self._orbit[-1])
         pairs = above(self._forced + product(np.abs(rows[:, seen]), exactly(radius[:, None])))
-        return np.where(maybe_nonzero(rows[:, ~seen]).any(axis=1, keepdims=True), np.inf, pairs)
+        unbounded = maybe_nonzero(rows[:, ~seen]).any(axis=1, keepdims=True)
+        return np.where(unbounded, np.inf, pairs)
+
+    def _extend_orbit(self) -> None:
+        """Append l Fᵏ as l Fᵏ⁻ᵖ · Fᵖ, where p is the largest power of two that is at most k.
+
+        One step at a time, radii would grow with |F|ᵏ even where Fᵏ dies out.
+        """
+        k = len(self._orbit)
+        p = 2 ** (k.bit_length() - 1)
+        if k == p and k > 1:
+            self._power = self._power * self._power
+        self._orbit.append(self._orbit[k - p] * self._power)
+
+    def _state_hull(self) -> "BallSweep":
+        """The sweep along the axes of z, brought up to this one's step. `_widest` is its largest value so far."""
+        system = self._system
+        if self._hull is None:
+            self._hull = BallSweep(system, exactly(np.eye(system.order, system.signals.shape[1])))
+        behind = self.taken - self._hull.taken
+        if behind > 0:
+            self._widest = np.maximum(self._widest, above(self._hull.advance(behind)).max(axis=(0, 2)))
+        return self._hull

@@ -4,8 +4,10 @@ from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.kind import Kind
 
-# Products of two balls, at some 50 ns each, and balls kept, at some 100 bytes each.
-_MOST_PRODUCTS, _MOST_BALLS = 3e9, 5e6
+# Products of two balls, at some 50 ns each.
+_MOST_PRODUCTS = 3e9
+# Balls kept, at some 100 bytes each.
+_MOST_BALLS = 5e6
 # The matrix exponential takes about this many matrix products.
 _EXPONENTIAL = 40
 
@@ -31,6 +33,11 @@ def require_covered(loop: Loop) -> None:
 def affordable_steps(loop: Loop) -> int:
     """How far a tube can be followed in a few minutes and half a gigabyte."""
     order = loop.z.shape[0]
-    balls = order * (1 + len(loop.faces) // 2 + order * (loop.invariance != "none"))
+    rows = 1 + len(loop.faces) // 2
+    if loop.invariance != "none":
+        rows += order  # A bound on the tail follows each state too.
+    balls_per_step = order * rows
     products = _MOST_PRODUCTS - _EXPONENTIAL * order**3
-    return max(0, int(min(_MOST_BALLS / balls, products / (balls * order))))
+    by_memory = _MOST_BALLS / balls_per_step
+    by_time = products / (balls_per_step * order)
+    return max(0, int(min(by_memory, by_time)))

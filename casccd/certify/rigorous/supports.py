@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,45 +23,69 @@ _MOST_CHOICES = 50_000
 
 
 def extent_of(given: ConvexSet, evaluate: Expressions) -> Extent:
+    """The set's support function ρ(l) = max l·x, as balls that hold the exact values."""
     if isinstance(given, Polytope):
-        vertices = exactly(_vertices(*given._finite)).T
-        largest = np.frompyfunc(lambda a, b: a.max(b), 2, 1).reduce
-        return lambda rows: np.stack([largest(sign * product(rows, vertices), axis=1) for sign in (1, -1)], axis=-1)
-    first, second = (evaluate.matrix(entry) for entry in given._entries)
-    center = (first.ravel() + second.ravel()) / 2 if isinstance(given, Box) else first.ravel()
+        return partial(_polytope_extent, exactly(_vertices(*given._finite)).T)
+    entries = [evaluate.matrix(entry) for entry in given._entries]
+    if isinstance(given, Box):
+        lower, upper = (entry.ravel() for entry in entries)
+        center = (lower + upper) / 2
+        return partial(_symmetric_extent, center, partial(_box_radius, upper - center))
+    assert isinstance(given, Zonotope | Ellipsoid)
+    center, shape = entries
+    radius = _zonotope_radius if isinstance(given, Zonotope) else _ellipsoid_radius
+    return partial(_symmetric_extent, center.ravel(), partial(radius, shape))
 
-    def radius(rows: Balls) -> Balls:
-        if isinstance(given, Box):
-            return product(np.abs(rows), (second.ravel() - center)[:, None])[:, 0]
-        if isinstance(given, Zonotope):
-            return np.abs(product(rows, second)).sum(axis=1)
-        assert isinstance(given, Ellipsoid)
-        return np.array([square.nonnegative_part().sqrt() for square in (product(rows, second) * rows).sum(axis=1)])
 
-    def extent(rows: Balls) -> Balls:
-        middle, reach = product(rows, center[:, None])[:, 0], radius(rows)
-        return np.stack([reach + middle, reach - middle], axis=-1)
+def _polytope_extent(vertices: Balls, rows: Balls) -> Balls:
+    """ρ(l) = max l·v over the columns v of `vertices`."""
+    largest = np.frompyfunc(lambda a, b: a.max(b), 2, 1).reduce
+    values = product(rows, vertices)
+    return np.stack([largest(sign * values, axis=1) for sign in (1, -1)], axis=-1)
 
-    return extent
+
+def _symmetric_extent(center: Balls, radius: Callable[[Balls], Balls], rows: Balls) -> Balls:
+    """ρ(±l) = radius(l) ± l·c."""
+    middle = product(rows, center[:, None])[:, 0]
+    reach = radius(rows)
+    return np.stack([reach + middle, reach - middle], axis=-1)
+
+
+def _box_radius(half_widths: Balls, rows: Balls) -> Balls:
+    return product(np.abs(rows), half_widths[:, None])[:, 0]
+
+
+def _zonotope_radius(generators: Balls, rows: Balls) -> Balls:
+    return np.abs(product(rows, generators)).sum(axis=1)
+
+
+def _ellipsoid_radius(shape: Balls, rows: Balls) -> Balls:
+    squares = (product(rows, shape) * rows).sum(axis=1)
+    return np.array([square.nonnegative_part().sqrt() for square in squares])
 
 
 def exact_normals(generators: Array) -> Balls:
     """Rows n such that a zonotope is exactly {x : |n·(x − c)| ≤ ‖n G‖₁ for every n}."""
-    size, columns = len(generators), _fractions(generators.T[generators.any(axis=0)]).tolist()
+    size = len(generators)
+    columns = _fractions(generators.T[generators.any(axis=0)]).tolist()
     across = _null_space(columns, size)
-    rank, normals = size - len(across), list(across)
-    _require_few(math.comb(len(columns), max(rank - 1, 0)), "a Zonotope with this many generators")
-    for choice in itertools.combinations(columns, rank - 1) if rank else ():
-        found = _null_space([*choice, *across], size)
-        normals += found if len(found) == 1 else []
+    rank = size - len(across)
+    normals = list(across)
+    if rank:
+        _require_few(math.comb(len(columns), rank - 1), "a Zonotope with this many generators")
+        for choice in itertools.combinations(columns, rank - 1):
+            found = _null_space([*choice, *across], size)
+            if len(found) == 1:
+                normals += found
     return exactly([[fmpq(entry) / max(map(abs, normal)) for entry in normal] for normal in normals])
 
 
 def _vertices(H: Array, f: Array) -> list[list[fmpq]]:
-    """Each choice of n faces that meet in one point of the set."""
+    """The vertices of H x ≤ f: the points of it where as many independent faces meet as x has entries."""
     size = H.shape[1]
     _require_few(math.comb(len(H), size), f"a Polytope with {len(H)} faces in {size} dimensions")
-    rows, bounds = _fractions(H), _fractions(f[:, None])
+    rows = _fractions(H)
+    bounds = _fractions(f[:, None])
     vertices = set()
     for choice in map(list, itertools.combinations(range(len(H)), size)):
         square = fmpq_mat(rows[choice].tolist())
@@ -74,7 +99,9 @@ def _vertices(H: Array, f: Array) -> list[list[fmpq]]:
 
 
 def _null_space(rows: list[list[Any]], size: int) -> list[list[Any]]:
-    basis, nullity = fmpq_mat([*rows, [0] * size]).numer_denom()[0].nullspace()
+    """A basis of the vectors of length `size` that are orthogonal to every row."""
+    integers, _ = fmpq_mat([*rows, [0] * size]).numer_denom()
+    basis, nullity = integers.nullspace()
     return basis.transpose().tolist()[:nullity]
 
 
