@@ -30,12 +30,18 @@ _CALLS = {Kind.LINEAR: 12, Kind.UNCERTAIN: 3}
 _BLIND_DIGITS = 4, 7
 # Slopes take two tubes for each variable.
 _MOST_GUIDED = 100
+# The share by which a rounding may raise the cost.
 _COST_RISE = 0.01
-# The share of an entry over which its slope is taken, and the share of a limit that is too little to keep it for.
-_NUDGE = _NEGLIGIBLE = 1e-4
+# The share of an entry over which its slope is taken.
+_NUDGE = 1e-4
+# An entry starts at zero if that moves no row by this share of its size.
+_NEGLIGIBLE = 1e-4
+# Random starts of the descent, at each number of digits.
 _RESTARTS = 6
 # For a proof by the tail, the slopes look this many horizons ahead.
 _LOOKAHEAD = 4
+# The rows of `_options`.
+_NEAREST, _DOWN, _UP, _ZERO = range(4)
 
 
 def round_design(problem: Problem, design: Mapping[str, Any] | None) -> Design | None:
@@ -54,12 +60,19 @@ def round_design(problem: Problem, design: Mapping[str, Any] | None) -> Design |
     values = variables.pack(design)
     loop = with_chosen_horizon(loop, values)
     checker = checker_for(loop)
+    for near in _candidates(checker, values):
+        if meets(loop, certify(checker, near)):
+            return variables.unpack(near)
+    return None
+
+
+def _candidates(checker: Checker, values: Array) -> Iterator[Array]:
+    """The roundings that are worth a call to the checker, shortest first."""
+    loop = checker.loop
     if loop.kind in _CALLS and len(values) <= _MOST_GUIDED:
-        candidates: Iterator[Array] = itertools.islice(_guided(checker, values), _CALLS[loop.kind])
-    else:
-        ladder = range(min(_BLIND_DIGITS), _MOST_DIGITS + 1) if loop.kind is Kind.LINEAR else _BLIND_DIGITS
-        candidates = (_options(values, digits, variables)[0] for digits in ladder)
-    return next((variables.unpack(near) for near in candidates if meets(loop, certify(checker, near))), None)
+        return itertools.islice(_guided(checker, values), _CALLS[loop.kind])
+    ladder = range(min(_BLIND_DIGITS), _MOST_DIGITS + 1) if loop.kind is Kind.LINEAR else _BLIND_DIGITS
+    return (_options(values, digits, loop.design)[_NEAREST] for digits in ladder)
 
 
 def _options(values: Array, digits: int, variables: Variables) -> Array:
@@ -67,36 +80,47 @@ def _options(values: Array, digits: int, variables: Variables) -> Array:
     modes = decimal.ROUND_HALF_EVEN, decimal.ROUND_FLOOR, decimal.ROUND_CEILING
     contexts = [decimal.Context(prec=digits, rounding=mode) for mode in modes]
     short = [[float(context.create_decimal(repr(value))) for value in values.tolist()] for context in contexts]
-    options = np.vstack([short, np.zeros(len(values))]) + 0.0
+    options = np.vstack([short, np.zeros(len(values))]) + 0.0  # Adding zero turns −0 into 0.
     allowed = (options >= variables.lower) & (options <= variables.upper)
-    instead = np.where(allowed[1], options[1], np.where(allowed[2], options[2], values))
+    instead = np.select([allowed[_DOWN], allowed[_UP]], [options[_DOWN], options[_UP]], default=values)
     return np.where(allowed, options, instead)
 
 
 def _guided(checker: Checker, values: Array) -> Iterator[Array]:
     """Roundings that look safe on the quick tube, shortest first."""
-    variables, rng = checker.loop.design, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         try:
             model = _Slopes(checker, values)
         except Undecidable:
             return
     for digits in range(1, _MOST_DIGITS + 1):
-        options = _options(values, digits, variables)
+        options = _options(values, digits, checker.loop.design)
         effects = model.effects(options)
-        idle = np.abs(effects[3]).max(axis=1, initial=0.0) < _NEGLIGIBLE
-        starts = [3 * idle, *(np.where(idle, 3, rng.integers(1, 3, len(values))) for _ in range(_RESTARTS))]
-        found = (_descend(model.base, effects, start) for start in starts)
-        proposed = (options[choice, np.arange(len(values))] for choice in found if choice is not None)
-        if (near := next(filter(model.looks_safe, proposed), None)) is not None:
-            yield near
+        for start in _starts(effects, rng):
+            choice = _descend(model.base, effects, start)
+            if choice is None:
+                continue
+            near = options[choice, np.arange(len(values))]
+            if model.looks_safe(near):
+                yield near
+                break
+
+
+def _starts(effects: Array, rng: np.random.Generator) -> list[Indices]:
+    """Choices of an option for each entry: the nearest, and then up or down at random. An idle entry gets zero."""
+    idle = np.abs(effects[_ZERO]).max(axis=1, initial=0.0) < _NEGLIGIBLE
+    at_random = [rng.integers(_DOWN, _UP + 1, len(idle)) for _ in range(_RESTARTS)]
+    nearest = np.full(len(idle), _NEAREST)
+    return [np.where(idle, _ZERO, choice) for choice in (nearest, *at_random)]
 
 
 def _descend(base: Array, effects: Array, choice: Indices) -> Indices | None:
-    """Change one entry's option at a time while that lessens the excess. The options, if none is left."""
+    """Options with base + Σ effects ≤ 0 in every row, found by changing one entry at a time. None if that stalls."""
     entries = np.arange(len(choice))
     live = base + effects.max(axis=0).sum(axis=0) > 0
-    base, effects = base[live], effects[..., live]
+    base = base[live]
+    effects = effects[..., live]
     while True:
         now = base + effects[choice, entries].sum(axis=0)
         if (now <= 0).all():
@@ -115,7 +139,9 @@ class _Slopes:
     """
 
     def __init__(self, checker: Checker, values: Array) -> None:
-        loop, self._checker, self._values = checker.loop, checker, values
+        loop = checker.loop
+        self._checker = checker
+        self._values = values
         self._steps = loop.horizon * (_LOOKAHEAD if rests_on_tail(loop) else 1)
         self._binding = binding_rows(loop, self._steps)
         self._oracle = oracle_for(checker)
@@ -127,12 +153,8 @@ class _Slopes:
         self._allowed[-1] = reached[-1] + _COST_RISE * abs(reached[-1])
         self.base = self._excess(values)
         self._nudges = _NUDGE * np.where(values == 0, 1.0, np.abs(values))
-        self._up, self._down = (
-            np.reshape(
-                [self._excess(values + move) - self.base for move in np.diag(side * self._nudges)], (-1, len(bounds))
-            )
-            for side in (1, -1)
-        )
+        self._up = self._changes(self._nudges)
+        self._down = self._changes(-self._nudges)
 
     def effects(self, options: Array) -> Array:
         """What each option of each entry adds to each row."""
@@ -142,8 +164,13 @@ class _Slopes:
     def looks_safe(self, values: Array) -> bool:
         return bool((self._excess(values) <= 0).all())
 
+    def _changes(self, moves: Array) -> Array:
+        """How the excess changes as each entry alone makes its move, by entry and row."""
+        changes = [self._excess(self._values + move) - self.base for move in np.diag(moves)]
+        return np.reshape(changes, (-1, len(self.base)))
+
     def _excess(self, values: Array) -> Array:
-        """A design that has no tube is far past every bound."""
+        """How far each row is past what it is allowed, as a share. A design that has no tube is far past in all."""
         try:
             reached, bounds = self._rows(values)
         except Undecidable:
@@ -152,6 +179,7 @@ class _Slopes:
             return np.nan_to_num((reached - bounds - self._allowed) / self._sizes, nan=1.0, posinf=1.0)
 
     def _rows(self, values: Array) -> tuple[Array, Array]:
+        """What each row reaches at this design, and its bound."""
         instance = self._checker.instance(values)
         with np.errstate(all="ignore"):
             cost, table = self._oracle.measure(values, self._steps, self._cases)

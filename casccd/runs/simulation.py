@@ -1,5 +1,6 @@
 """`simulate`: one run of the closed loop."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike
 from casccd.arrays import Array, as_count, as_numbers
 from casccd.capacity import MAX_RECORDING_STEPS, require_at_most
 from casccd.errors import ModelError, count
+from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instances
 from casccd.magnitudes import in_signal_units
+from casccd.modeling.plants import PiecewiseAffinePlant
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.results.trajectory import Trajectory
 from casccd.runs.cases import Cases
@@ -45,37 +48,67 @@ def simulate(
     """
     require_problem(problem)
     if isinstance(x0, Trajectory):
-        rest: dict[str, Any] = {"noise": x0.noise, "parameters": x0.parameters, "substeps": x0.substeps}
-        return simulate(problem, design, x0.states[0], x0.disturbances, **rest)
-    loop, plant = loop_of(problem), problem.plant
+        run = x0
+        return simulate(
+            problem,
+            design,
+            run.states[0],
+            run.disturbances,
+            noise=run.noise,
+            parameters=run.parameters,
+            substeps=run.substeps,
+        )
+    loop = loop_of(problem)
+    plant = problem.plant
     x0 = in_signal_units(x0, "x0", plant.states, plant.units)
     disturbance = in_signal_units(disturbance, "disturbance", plant.disturbances, plant.units)
     noise = in_signal_units(noise, "noise", loop.law.sensors.names, plant.units, difference=True)
-    start, substeps = as_numbers(x0, "x0").ravel(), as_count(substeps, "substeps", least=1)
+    start = as_numbers(x0, "x0").ravel()
+    substeps = as_count(substeps, "substeps", least=1)
     if len(start) != len(plant.states):
         raise ModelError(f"x0 has {count(len(start), 'entry')} but {plant._has('states')}.")
-    if substeps > 1 and (plant.discrete or hasattr(plant, "modes")):
+    if substeps > 1 and (plant.discrete or isinstance(plant, PiecewiseAffinePlant)):
         raise ModelError("substeps needs a continuous plant: a discrete one has nothing between samples.")
-    if disturbance is None:
-        require_at_most(loop_of(problem).horizons[-1] * substeps, MAX_RECORDING_STEPS, "horizon × substeps")
-        disturbance = np.zeros((loop_of(problem).horizons[-1] * substeps, len(plant.disturbances)))
-    v = _sequence(disturbance, "disturbance", len(plant.disturbances), plant._has("disturbances"))
-    errors = None
-    if noise is not None:
-        errors = _sequence(noise, "noise", loop.noise_set.dim, f"the controller has {loop.noise_set.dim} noisy sensors")
-        if len(errors) != -(-len(v) // substeps):
-            raise ModelError(f"noise has {count(len(errors), 'row')} but the run has {-(-len(v) // substeps)} samples.")
-    if parameters is not None and not isinstance(parameters, Mapping):
-        raise ModelError("parameters must be a dict from names to values.")
-    values = loop.uncertain.pack(loop.uncertain.unpack(loop.uncertain.middle) | dict(parameters or {}), "parameter set")
-    instance = Instances(loop)(loop.design.pack(design), values)
+    v = _disturbances(loop, disturbance, substeps)
+    errors = None if noise is None else _noise(loop, noise, samples=math.ceil(len(v) / substeps))
+    uncertain = _uncertain_values(loop, parameters)
+    instance = Instances(loop)(loop.design.pack(design), uncertain)
     runner = Runner(Formulas(loop), instance, accurate=True)
-    return _run(runner, start, v, errors, substeps)
+    return _run(runner, start, v, noise=errors, parts=substeps)
+
+
+def _disturbances(loop: Loop, given: ArrayLike | None, substeps: int) -> Array:
+    """One row for each substep: those that are given, or zeros over the longest horizon."""
+    width = len(loop.plant.disturbances)
+    if given is None:
+        rows = loop.horizons[-1] * substeps
+        require_at_most(rows, MAX_RECORDING_STEPS, "horizon × substeps")
+        given = np.zeros((rows, width))
+    return _sequence(given, "disturbance", width, loop.plant._has("disturbances"))
+
+
+def _noise(loop: Loop, given: ArrayLike, *, samples: int) -> Array:
+    sensors = loop.noise_set.dim
+    errors = _sequence(given, "noise", sensors, f"the controller has {sensors} noisy sensors")
+    if len(errors) != samples:
+        raise ModelError(f"noise has {count(len(errors), 'row')} but the run has {samples} samples.")
+    return errors
+
+
+def _uncertain_values(loop: Loop, given: Mapping[str, float] | None) -> Array:
+    """The uncertain parameters as a vector. One that is not given is at the middle of its range."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError("parameters must be a dict from names to values.")
+    middles = loop.uncertain.unpack(loop.uncertain.middle)
+    return loop.uncertain.pack(middles | dict(given or {}), "parameter set")
 
 
 @np.errstate(all="ignore")
-def _run(runner: Runner, start: Array, v: Array, noise: Array | None, parts: int) -> Trajectory:
-    """The run ends in a state. No input or output is read there, so its inflow is left at zero."""
+def _run(runner: Runner, start: Array, v: Array, *, noise: Array | None, parts: int) -> Trajectory:
+    """The trajectory from `start`, with `parts` rows of `v` for each sample.
+
+    It ends in a state. No input or output is read there, so the last disturbance and noise are left at zero.
+    """
     loop = runner.loop
     rows = len(v)
     errors = np.zeros((rows // parts + 1, loop.noise_set.dim))
@@ -97,6 +130,7 @@ def _run(runner: Runner, start: Array, v: Array, noise: Array | None, parts: int
 
 
 def _sequence(values: ArrayLike, name: str, width: int, meaning: str) -> Array:
+    """A table with a row for each step and `width` columns. `meaning` says why that many."""
     table = as_numbers(values, name)
     if table.ndim < 2 and (width == 1 or not table.size):
         return table.reshape(table.size, width)

@@ -12,13 +12,18 @@ from casccd.loop.cost import CostRows
 from casccd.symbolic.tube import Scales
 from casccd.symbolic.tube_cost import NORM_FLOOR, cost_groups
 
-# τ as a share of the bias, and the least bias: a sharper maximum gains less than the checker's gap loses.
-_SOFTNESS, _LEAST_BIAS = 0.3, 3e-3
+# τ as a share of the bias.
+_SOFTNESS = 0.3
+# A sharper maximum than this bias gives gains less than the checker's gap loses.
+_LEAST_BIAS = 3e-3
 
 
 class HullCost:
+    """Σ weight · (‖half-widths‖₂ + ‖centre‖₂) of the boxes around a table of runs. `bias` sets how smooth it is."""
+
     def __init__(self, cost: CostRows, scales: Scales, horizon: int) -> None:
-        self._groups, self._scales = cost_groups(cost, horizon), scales.cost_rows
+        self._groups = cost_groups(cost, horizon)
+        self._scales = scales.cost_rows
 
     def __call__(self, table: Array, bias: float) -> float:
         middle, radius = self._box(table, bias)
@@ -39,12 +44,11 @@ class HullCost:
     def curvature(self, table: Array, slopes: Array, bias: float, w: Array, d: Array) -> tuple[Array, Array]:
         """With the primal-dual model of each kink: the gradient in the table, and the Hessian along its `slopes`."""
         middle, radius = self._box(table, bias)
-        w, d, lengths = (
-            w.reshape(middle.shape),
-            d.reshape(middle.shape),
-            np.stack([radius, np.hypot(middle, self._epsilon(bias))]),
-        )
-        (on_radius, on_size), shares = self._norm_slopes(lengths), self._shares(table, bias)
+        w = w.reshape(middle.shape)
+        d = d.reshape(middle.shape)
+        lengths = np.stack([radius, np.hypot(middle, self._epsilon(bias))])
+        on_radius, on_size = self._norm_slopes(lengths)
+        shares = self._shares(table, bias)
         on_sides = np.stack([on_radius + w * on_size, on_radius - w * on_size]) / 2
         means = (shares[..., None] * slopes).sum(axis=1)
         moves = np.stack([means[0] - means[1], means[0] + means[1]]) / 2
@@ -53,12 +57,14 @@ class HullCost:
             hessian += _gram(slopes - mean, on_side * share)
         moves[1] *= w[..., None]
         for rows, weights in self._groups:
-            norms, part = self._norms(lengths, rows), moves[..., rows, :]
+            norms = self._norms(lengths, rows)
+            part = moves[..., rows, :]
             along = (lengths[..., rows, None] * part).sum(axis=-2) / norms[..., None]
             hessian += _gram(part, (weights / norms)[..., None]) - _gram(along, weights / norms)
         return on_sides[0] * shares[0] - on_sides[1] * shares[1], hessian
 
     def _box(self, table: Array, bias: float) -> tuple[Array, Array]:
+        """The centre and the half-width of each soft box, by step and quantity."""
         tau = self._tau(bias)
         upper, negated = tau * logsumexp(np.stack([table, -table]) / tau, axis=1)
         return (upper - negated) / 2, (upper + negated) / 2
@@ -77,6 +83,7 @@ class HullCost:
         return np.sqrt(np.square(lengths[..., rows]).sum(axis=-1) + np.square(NORM_FLOOR * self._scales[rows]).sum())
 
     def _norm_slopes(self, lengths: Array) -> Array:
+        """The cost's derivative in each entry of `lengths`."""
         slopes = np.zeros(lengths.shape)
         for rows, weights in self._groups:
             slopes[..., rows] = lengths[..., rows] * (weights / self._norms(lengths, rows))[..., None]

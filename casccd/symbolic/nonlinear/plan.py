@@ -19,7 +19,10 @@ _FEWEST_PARTS = 4
 
 
 class Plan:
-    """Limits hold up to `steps`, at `parts` instants of each step. An instant is numbered step · parts + part."""
+    """One step of a nonlinear loop as a graph, and the instants at which each face binds.
+
+    Limits hold up to `steps`, at `parts` instants of each step. An instant is numbered step · parts + part.
+    """
 
     def __init__(self, loop: Loop, scales: Scales, steps: int, design: Array) -> None:
         """The Runge-Kutta steps of a continuous plant are chosen at `design`."""
@@ -60,6 +63,7 @@ class Plan:
 
 
 def _watching(loop: Loop, closed: ca.Function) -> ca.Function:
+    """The step `closed`, with the cost's rows less their targets below its signals."""
     w = ca.SX.sym("w", closed.size1_in(1))
     following, signals = closed(loop.z, w, loop.constants)
     targets = ca.repmat(symbolic(loop.cost.targets), 1, signals.shape[1])

@@ -17,6 +17,9 @@ from casccd.symbolic.nonlinear.hull_cost import HullCost
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.tube import Rows
 
+# The positions of the sets in `Plan.bodies`.
+_REGION, _DISTURBANCES, _NOISE = range(3)
+
 
 class Sweeps:
     """The graphs of one run, from the design and a scenario.
@@ -26,65 +29,119 @@ class Sweeps:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, loop, steps = plan, plan.loop, plan.steps + 1
-        design, parameters = loop.design.symbols, loop.uncertain.symbols
-        picks, points = zip(*map(self._point, (0, *[1] * plan.parts, 2)), strict=True)
-        z0, w = ca.densify(ca.vertcat(points[0], symbolic(loop.memory_start))), ca.vertcat(*picks[1:])
-        following, observed = plan.step(loop.z, ca.vertcat(*points[1:]), loop.constants)
-        slopes, adjoint = ca.SX.sym("slopes", z0.shape[0], design.shape[0]), ca.SX.sym("adjoint", z0.shape[0])
-        weights, both = ca.SX.sym("weights", observed.numel()), ca.vertcat(loop.z, design)
-        chain = ca.vertcat(slopes, ca.SX.eye(design.shape[0]))
-        moved = [ca.densify(ca.jtimes(part, both, chain)) for part in (following, ca.vec(observed))]
-        pull = ca.gradient(ca.dot(adjoint, following) + ca.dot(weights, ca.vec(observed)), both)
-        bend = ca.densify(chain.T @ ca.jtimes(pull, both, chain))
-
-        def chained(inputs: list[ca.SX], outputs: list[ca.SX], carried: int) -> ca.Function:
-            step = ca.Function("step", [*inputs, w, design, parameters], list(map(ca.densify, outputs)), {"cse": True})
-            return step.mapaccum("run", steps, carried, {"base": -1})
-
-        p, start = ca.MX.sym("design", design.shape[0]), ca.MX.sym("start", picks[0].shape[0])
-        fixed, ws = ca.MX.sym("parameters", parameters.shape[0]), ca.MX.sym("w", w.shape[0], steps)
-        first, first_slopes = ca.Function("first", [picks[0], design], [z0, ca.densify(ca.jacobian(z0, design))])(
-            start, p
-        )
-        held, scenario = [ca.repmat(part, 1, steps) for part in (p, fixed)], ca.veccat(fixed, start, ws)
-        self.values = Compiled([p, scenario], [chained([loop.z], [following, observed], 1)(first, ws, *held)[1]])
-        zs, all_slopes, table = chained([loop.z, slopes], [following, moved[0], moved[1].T], 2)(
-            first, first_slopes, ws, *held
-        )
-        before = ca.horzcat(
-            ca.vertcat(first, ca.vec(first_slopes)), ca.vertcat(zs, ca.reshape(all_slopes, -1, steps))[:, :-1]
-        )
-        self.slopes = Compiled([p, scenario], [table, before[:, ::-1]])
-        """Also gives (z, its slopes) before each step, the last first, for `curvature`."""
-        states, seeds = ca.MX.sym("states", *before.shape), ca.MX.sym("seeds", weights.shape[0], steps)
-        back = chained([adjoint, ca.vertcat(loop.z, ca.vec(slopes)), weights], [pull[: z0.shape[0]], ca.vec(bend)], 1)
-        bends = back(ca.DM.zeros(z0.shape[0]), states, seeds[:, ::-1], ws[:, ::-1], *held)[1]
-        self.curvature = Compiled([p, scenario, states, seeds], [ca.sum2(bends)])
-        """It leaves out the curvature of R(0) itself in the design."""
+        self.plan = plan
+        run = _Run(plan)
+        self.values = run.values()
+        """(design, scenario) ↦ what each step observes."""
+        self.slopes = run.slopes()
+        """(design, scenario) ↦ its slopes; and (z, its slopes) before each step, the last first, for `curvature`."""
+        self.curvature = run.curvature()
+        """(design, scenario, those states, seeds) ↦ the Hessian of seeds · observed, less the curvature of R(0)."""
 
     def scenario(self, case: WorstCase, design: Array) -> Array:
+        """The scenario that picks a case's points when the sets are those of `design`."""
         assert case.x0 is not None and case.w is not None
-        plan, size = self.plan, self.plan.loop.v.shape[0]
+        plan = self.plan
+        steps = len(case.w)
+        size = plan.loop.v.shape[0]
         v, noise = np.split(case.w, [size * plan.parts], axis=1)
-        points = [case.x0[None], v.reshape(len(v) * plan.parts, size), noise]
-        for i, body in enumerate(plan.bodies):
-            if plan.moves[i]:
-                centre, columns = (part.full() for part in plan.at(design, body.center, body.columns))
-                points[i] = _weights(columns, points[i].T - centre).T
-        w = np.hstack([points[1].reshape(len(v), plan.parts * points[1].shape[1]), points[2]])
-        return np.concatenate([case.parameters, points[0][0], w.ravel()])
+        start = self._picks(_REGION, case.x0[None], design)
+        v = self._picks(_DISTURBANCES, v.reshape(steps * plan.parts, size), design)
+        noise = self._picks(_NOISE, noise, design)
+        w = np.hstack([v.reshape(steps, plan.parts * v.shape[1]), noise])
+        return np.concatenate([case.parameters, start[0], w.ravel()])
 
     def table(self, design: Array, scenarios: Sequence[Array]) -> Array:
         """What is observed, with the axes (scenario, instant, row)."""
         runs = np.array([self.values(design, scenario)[0] for scenario in scenarios])
         return runs.reshape(len(runs), -1, self.plan.faces.shape[1])
 
-    def _point(self, which: int) -> tuple[ca.SX, ca.SX]:
-        """The symbols that pick a point of one of the plan's bodies, and that point."""
-        body, moves = self.plan.bodies[which], self.plan.moves[which]
-        pick = ca.SX.sym("pick", body.columns.shape[moves])
-        return pick, ca.densify(body.center + body.columns @ pick) if moves else pick
+    def _picks(self, which: int, points: Array, design: Array) -> Array:
+        """What picks each row of `points` in one of the plan's bodies: the inverse of `_point`."""
+        if not self.plan.moves[which]:
+            return points
+        body = self.plan.bodies[which]
+        centre, columns = (part.full() for part in self.plan.at(design, body.center, body.columns))
+        return _weights(columns, points.T - centre).T
+
+
+class _Run:
+    """Builds the graphs of `Sweeps`, each by repeating a graph of one step."""
+
+    def __init__(self, plan: Plan) -> None:
+        loop = plan.loop
+        self._steps = plan.steps + 1
+        self._z = loop.z
+        self._design = loop.design.symbols
+        start, x0 = _point(plan, _REGION)
+        z0 = ca.densify(ca.vertcat(x0, symbolic(loop.memory_start)))
+        inflows = [_point(plan, _DISTURBANCES) for _ in range(plan.parts)] + [_point(plan, _NOISE)]
+        picks, points = zip(*inflows, strict=True)
+        w = ca.vertcat(*picks)
+        self._step_inputs = [w, self._design, loop.uncertain.symbols]
+        self._following, self._observed = plan.step(loop.z, ca.vertcat(*points), loop.constants)
+        self._z_slopes = ca.SX.sym("slopes", z0.shape[0], loop.design.size)
+        self._chain = ca.vertcat(self._z_slopes, ca.SX.eye(loop.design.size))
+
+        design = ca.MX.sym("design", loop.design.size)
+        parameters = ca.MX.sym("parameters", loop.uncertain.size)
+        start_pick = ca.MX.sym("start", start.shape[0])
+        self._ws = ca.MX.sym("w", w.shape[0], self._steps)
+        self._arguments = [design, ca.veccat(parameters, start_pick, self._ws)]
+        self._held = [ca.repmat(part, 1, self._steps) for part in (design, parameters)]
+        first = ca.Function("first", [start, self._design], [z0, ca.densify(ca.jacobian(z0, self._design))])
+        self._first, self._first_slopes = first(start_pick, design)
+
+    def values(self) -> Compiled:
+        forward = self._repeated([self._z], [self._following, self._observed], carried=1)
+        _, observed = forward(self._first, self._ws, *self._held)
+        return Compiled(self._arguments, [observed])
+
+    def slopes(self) -> Compiled:
+        following_slopes = ca.densify(self._along_design(self._following))
+        observed_slopes = ca.densify(self._along_design(ca.vec(self._observed)))
+        outputs = [self._following, following_slopes, observed_slopes.T]
+        forward = self._repeated([self._z, self._z_slopes], outputs, carried=2)
+        zs, z_slopes, table = forward(self._first, self._first_slopes, self._ws, *self._held)
+        first = ca.vertcat(self._first, ca.vec(self._first_slopes))
+        after = ca.vertcat(zs, ca.reshape(z_slopes, -1, self._steps))
+        before = ca.horzcat(first, after[:, :-1])
+        return Compiled(self._arguments, [table, before[:, ::-1]])
+
+    def curvature(self) -> Compiled:
+        order = self._z.shape[0]
+        adjoint = ca.SX.sym("adjoint", order)
+        weights = ca.SX.sym("weights", self._observed.numel())
+        weighted = ca.dot(adjoint, self._following) + ca.dot(weights, ca.vec(self._observed))
+        pull = ca.gradient(weighted, ca.vertcat(self._z, self._design))
+        bend = ca.densify(self._chain.T @ self._along_design(pull))
+        state = ca.vertcat(self._z, ca.vec(self._z_slopes))
+        backward = self._repeated([adjoint, state, weights], [pull[:order], ca.vec(bend)], carried=1)
+        states = ca.MX.sym("states", state.shape[0], self._steps)
+        seeds = ca.MX.sym("seeds", weights.shape[0], self._steps)
+        _, bends = backward(ca.DM.zeros(order), states, seeds[:, ::-1], self._ws[:, ::-1], *self._held)
+        return Compiled([*self._arguments, states, seeds], [ca.sum2(bends)])
+
+    def _along_design(self, expression: ca.SX) -> ca.SX:
+        """The total derivative in the design: directly, and through z."""
+        return ca.jtimes(expression, ca.vertcat(self._z, self._design), self._chain)
+
+    def _repeated(self, inputs: list[ca.SX], outputs: list[ca.SX], *, carried: int) -> ca.Function:
+        """A step taken once for each step of the run. Its first `carried` outputs are the next step's first inputs."""
+        dense = [ca.densify(output) for output in outputs]
+        step = ca.Function("step", [*inputs, *self._step_inputs], dense, {"cse": True})
+        return step.mapaccum("run", self._steps, carried, {"base": -1})
+
+
+def _point(plan: Plan, which: int) -> tuple[ca.SX, ca.SX]:
+    """The symbols that pick a point of one of the plan's bodies, and that point."""
+    body = plan.bodies[which]
+    size, generators = body.columns.shape
+    if not plan.moves[which]:
+        pick = ca.SX.sym("pick", size)
+        return pick, pick
+    pick = ca.SX.sym("pick", generators)
+    return pick, ca.densify(body.center + body.columns @ pick)
 
 
 class Trajectories:
@@ -93,19 +150,27 @@ class Trajectories:
     backoff = 0.0
 
     def __init__(self, sweeps: Sweeps, scenarios: Sequence[Array]) -> None:
-        self._sweeps, self._scenarios, plan = sweeps, list(scenarios), sweeps.plan
-        self._faces, self._cost = plan.faces, HullCost(plan.loop.cost, plan.scales, plan.horizon)
-        self._costed = np.s_[:, : plan.horizon * plan.parts + 1 : plan.parts, len(plan.loop.names) :]
+        plan = sweeps.plan
+        self._sweeps = sweeps
+        self._scenarios = list(scenarios)
+        self._faces = plan.faces
+        self._cost = HullCost(plan.loop.cost, plan.scales, plan.horizon)
+        samples = slice(0, plan.horizon * plan.parts + 1, plan.parts)
+        self._costed = np.s_[:, samples, len(plan.loop.names) :]
         self._at = np.nonzero(np.broadcast_to(plan.binding, (len(scenarios), *plan.binding.shape)))
-        self.rows = Rows(self._at[2], self._at[1] // plan.parts)
-        self._valued = self._sloped = b""
+        _, instant, face = self._at
+        self.rows = Rows(face, instant // plan.parts)
+        # The designs at which the table and its slopes were last computed.
+        self._valued = b""
+        self._sloped = b""
 
     def values(self, design: Array, bias: float) -> tuple[float, Array]:
         table = self._table(design)
         return self._cost(table[self._costed], bias), (table @ self._faces.T)[self._at]
 
     def slopes(self, design: Array, bias: float, kept: Indices) -> tuple[Array, Array]:
-        slopes, (scenario, instant, face) = self._table_slopes(design), (index[kept] for index in self._at)
+        slopes = self._table_slopes(design)
+        scenario, instant, face = (index[kept] for index in self._at)
         on_table = self._cost.gradient(self._table(design)[self._costed], bias)
         gradient = np.tensordot(on_table, slopes[self._costed], 3)
         return gradient, np.einsum("kr,krp->kp", self._faces[face], slopes[scenario, instant])
@@ -114,10 +179,12 @@ class Trajectories:
         return self._cost.kinks(self._table(design)[self._costed], bias)
 
     def hessian(self, design: Array, bias: float, weight: float, multipliers: Array, w: Array, d: Array) -> Array:
-        table, slopes = self._table(design), self._table_slopes(design)
+        table = self._table(design)
+        slopes = self._table_slopes(design)
         on_cost, hessian = self._cost.curvature(table[self._costed], slopes[self._costed], bias, w, d)
-        seeds, active = np.zeros(table.shape), np.flatnonzero(multipliers)
+        seeds = np.zeros(table.shape)
         seeds[self._costed] = weight * on_cost
+        active = np.flatnonzero(multipliers)
         scenario, instant, face = (index[active] for index in self._at)
         np.add.at(seeds, (scenario, instant), multipliers[active, None] * self._faces[face])
         runs = zip(self._scenarios, self._states, seeds.reshape(len(seeds), -1), strict=True)
@@ -126,13 +193,15 @@ class Trajectories:
 
     def _table(self, design: Array) -> Array:
         if self._valued != design.tobytes():
-            self._valued, self._values = design.tobytes(), self._sweeps.table(design, self._scenarios)
+            self._values = self._sweeps.table(design, self._scenarios)
+            self._valued = design.tobytes()
         return self._values
 
     def _table_slopes(self, design: Array) -> Array:
         if self._sloped != design.tobytes():
             slopes, self._states = zip(*(self._sweeps.slopes(design, run) for run in self._scenarios), strict=True)
-            self._sloped, self._slopes = design.tobytes(), np.reshape(slopes, (*self._table(design).shape, len(design)))
+            self._slopes = np.reshape(slopes, (*self._table(design).shape, len(design)))
+            self._sloped = design.tobytes()
         return self._slopes
 
 

@@ -3,6 +3,7 @@
 It is sound for a discrete plant. For a continuous one it encloses the Runge-Kutta map, and the checker adds the rest.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -19,14 +20,17 @@ from casccd.symbolic.tube_cost import smooth_cost
 
 # What smoothing adds to an operand's radius comes back at every later step, so it gets this share of a row's allowance.
 _INNER = 0.1
-# Kinks × variables above which one Hessian takes seconds, and operations in a step above which that is taken as given.
-_MOST_TERMS, _MOST_OPERATIONS = 3e6, 150
+# Kinks × variables above which one Hessian takes seconds.
+_MOST_TERMS = 3e6
+# A step with more curved operations than this is taken to have too many terms, without counting them.
+_MOST_OPERATIONS = 150
 
 
 def zonotope_tube(plan: Plan, start: Array, share: float = 1.0) -> GraphTube | None:
-    """None where a set is not a box or a zonotope, or where the graph would be too large. See `Zonotopes`."""
+    """The tube of `Zonotopes`, or None if a set is not a box or a zonotope, or if the graph would be too large."""
     loop = plan.loop
-    w, parameters = ca.SX.sym("w", plan.step.size1_in(1)), loop.uncertain.symbols
+    w = ca.SX.sym("w", plan.step.size1_in(1))
+    parameters = loop.uncertain.symbols
     following, observed = plan.step(loop.z, w, loop.constants)
     tape = record(ca.vertcat(following, parameters, ca.vec(observed)), ca.vertcat(loop.z, parameters, w))
     if tape.curved > _MOST_OPERATIONS or any(body.norm != "sum" for body in plan.bodies):
@@ -47,32 +51,32 @@ class Zonotopes:
     """
 
     def __init__(self, plan: Plan, tape: Tape, share: float) -> None:
-        self._plan, loop = plan, plan.loop
-        _, v, noise = plan.bodies
+        self._plan = plan
+        loop = plan.loop
         size = loop.z.shape[0] + loop.uncertain.size
-        centre, gram = ca.SX.sym("centre", size), ca.SX.sym("gram", size, size)
-        centres = ca.vertsplit(ca.densify(ca.vertcat(centre, *[v.center] * plan.parts, noise.center)))
-        slopes = ca.diagcat(ca.SX.eye(size), *[v.columns] * plan.parts, noise.columns, ca.SX(0, tape.curved))
-        variables, radii = [Value(c, slopes[i, :]) for i, c in enumerate(centres)], Radii()
-        results = enclose(tape, variables, ca.diagcat(gram, ca.SX.eye(slopes.shape[1] - size)), share, radii)
-        middles, table = (ca.vertcat(*(value[part] for value in results)) for part in (0, 1))
+        centre = ca.SX.sym("centre", size)
+        gram = ca.SX.sym("gram", size, size)
+        middles, table, radii = _enclosed_step(plan, tape, centre=centre, gram=gram, share=share)
 
-        known, self._levels = [loop.design.symbols, centre, gram], []
+        known = [loop.design.symbols, centre, gram]
+        self._levels = []
         for rows, symbols in zip(radii.rows, radii.symbols, strict=True):
             self._levels.append(ca.Function("level", known, _halves(ca.vertcat(*rows), size)))
             known = [*known, ca.vertcat(*symbols)]
+
         directions, self._index, self._factor = distinct_rows(plan.faces)
-        watch = np.vstack([directions, np.eye(plan.faces.shape[1])[len(loop.names) :]])
         self._scales = np.append(np.full(len(directions), np.inf), plan.scales.cost_rows)
         np.minimum.at(self._scales, self._index, plan.scales.faces / np.abs(self._factor))
-        watch = symbolic(np.kron(np.eye(plan.parts), watch))
+        cost_rows = np.eye(plan.faces.shape[1])[len(loop.names) :]
+        watch = symbolic(np.kron(np.eye(plan.parts), np.vstack([directions, cost_rows])))
         watched = watch @ table[size:, :]
         self._distinct, self._copies = _distinct(watched)
+
         on_state, on_new = _halves(table[:size, :], size)
-        step = [middles[:size], on_state, on_new[:, sorted(set(on_new.sparsity().get_col()))], watch @ middles[size:]]
-        self._finish = ca.Function(
-            "finish", known, [*map(ca.densify, step), *_halves(watched[self._distinct, :], size)]
-        )
+        used = sorted(set(on_new.sparsity().get_col()))
+        step = [middles[:size], on_state, on_new[:, used], watch @ middles[size:]]
+        outputs = [*map(ca.densify, step), *_halves(watched[self._distinct, :], size)]
+        self._finish = ca.Function("finish", known, outputs)
 
     @property
     def terms(self) -> float:
@@ -82,48 +86,60 @@ class Zonotopes:
         return rows * self._plan.steps * (size + added * (self._plan.steps + 1) / 2)
 
     def tube(self, start: Array) -> GraphTube:
-        """`start` is a design, by which the smoothing is sized."""
-        plan, loop = self._plan, self._plan.loop
+        """The smoothed tube. The design `start` sets the size of the smoothing."""
+        plan = self._plan
+        loop = plan.loop
         sizes = list(map(np.fmax, self._sizes(start), self._sizes(typical_values(loop.design))))
         instants, faces = np.nonzero(plan.binding)
-        scales, watched = np.tile(self._scales, plan.parts)[self._distinct], len(self._scales)
+        watched = len(self._scales)
+        cost_rows = slice(watched - loop.cost.rows.shape[0], watched)
+        samples = slice(0, plan.horizon * plan.parts + 1, plan.parts)
+        places = (instants * watched + self._index[faces]).tolist()
+        factor = ca.DM(self._factor[faces])
 
         def build(design: Any, smoother: Smoother) -> tuple[Any, Any]:
-            def radii_of(rows: Any, allowance: Array) -> Any:
-                entries = ca.horzcat(rows[0] @ G, rows[1])
-                return ca.densify(ca.sum2(smoother.abs(entries, allowance[:, None] / max(entries.shape[1], 1))))
-
-            centre, G = plan.at(design, *self._start())
-            middles, widths = [], []
-            for _ in range(plan.steps + 1):
-                known = [design, centre, G @ G.T]
-                for level, size in zip(self._levels, sizes, strict=True):
-                    known.append(radii_of(level(*known), _INNER * np.where(size > 0, size, 1.0)))
-                centre, slopes, columns, middle, *observed = self._finish(*known)
-                middles.append(middle)
-                widths.append(radii_of(observed, scales))
-                G = ca.horzcat(slopes @ G, columns)
-            middle = ca.reshape(ca.horzcat(*middles), watched, -1)
-            width = ca.reshape(ca.horzcat(*widths)[self._copies, :], watched, -1)
-            costed = (
-                slice(watched - loop.cost.rows.shape[0], watched),
-                slice(0, plan.horizon * plan.parts + 1, plan.parts),
-            )
-            places, factor = (instants * watched + self._index[faces]).tolist(), ca.DM(self._factor[faces])
-            rows = factor * ca.vec(middle)[places] + ca.fabs(factor) * ca.vec(width)[places] if places else ca.MX(0, 1)
-            return smooth_cost(loop.cost, plan.scales, smoother, middle[costed], width[costed]), rows
+            middle, width = self._boxes(design, smoother, sizes)
+            rows = ca.MX(0, 1)
+            if places:
+                rows = factor * ca.vec(middle)[places] + ca.fabs(factor) * ca.vec(width)[places]
+            cost = smooth_cost(loop.cost, plan.scales, smoother, middle[cost_rows, samples], width[cost_rows, samples])
+            return cost, rows
 
         return GraphTube(build, loop.design.size, Rows(faces, instants // plan.parts))
 
+    def _boxes(self, design: ca.MX, smoother: Smoother, sizes: list[Array]) -> tuple[ca.MX, ca.MX]:
+        """The centre and the smoothed radius of each watched row, with a column for each instant."""
+        plan = self._plan
+        scales = np.tile(self._scales, plan.parts)[self._distinct]
+        centre, G = plan.at(design, *self._start())
+        middles = []
+        widths = []
+        for _ in range(plan.steps + 1):
+            known = [design, centre, G @ G.T]
+            for level, size in zip(self._levels, sizes, strict=True):
+                allowance = _INNER * np.where(size > 0, size, 1.0)
+                known.append(_smooth_radii(level(*known), G, smoother, allowance))
+            centre, slopes, columns, middle, *observed = self._finish(*known)
+            middles.append(middle)
+            widths.append(_smooth_radii(observed, G, smoother, scales))
+            G = ca.horzcat(slopes @ G, columns)
+        watched = len(self._scales)
+        middle = ca.reshape(ca.horzcat(*middles), watched, -1)
+        width = ca.reshape(ca.horzcat(*widths)[self._copies, :], watched, -1)
+        return middle, width
+
     def _start(self) -> tuple[ca.SX, ca.SX]:
-        loop, region = self._plan.loop, self._plan.bodies[0]
+        """The centre and the generators of the first state."""
+        loop = self._plan.loop
+        region = self._plan.bodies[0]
         spread = symbolic(np.diag(loop.uncertain.upper - loop.uncertain.middle))
         centre = ca.vertcat(region.center, symbolic(loop.memory_start), symbolic(loop.uncertain.middle))
         return ca.densify(centre), ca.densify(ca.diagcat(region.columns, ca.SX(loop.memory.shape[0], 0), spread))
 
     def _sizes(self, design: Array) -> list[Array]:
         """The radii of each level, for a state as wide as its scale."""
-        plan, uncertain = self._plan, self._plan.loop.uncertain
+        plan = self._plan
+        uncertain = plan.loop.uncertain
         spread = np.append(plan.scales.z, uncertain.upper - uncertain.middle)
         known = [design, plan.at(design, *self._start())[0], np.diag(spread**2)]
         for level in self._levels:
@@ -132,7 +148,31 @@ class Zonotopes:
         return known[3:]
 
 
+def _enclosed_step(plan: Plan, tape: Tape, *, centre: ca.SX, gram: ca.SX, share: float) -> tuple[ca.SX, ca.SX, Radii]:
+    """The centres and slopes of the tape's results, and the radii that they need, for a state with G Gᵀ = `gram`."""
+    _, v, noise = plan.bodies
+    size = centre.shape[0]
+    centres = ca.vertsplit(ca.densify(ca.vertcat(centre, *[v.center] * plan.parts, noise.center)))
+    slopes = ca.diagcat(ca.SX.eye(size), *[v.columns] * plan.parts, noise.columns, ca.SX(0, tape.curved))
+    variables = [Value(middle, slopes[i, :]) for i, middle in enumerate(centres)]
+    whole_gram = ca.diagcat(gram, ca.SX.eye(slopes.shape[1] - size))
+    radii = Radii()
+    results = enclose(tape, variables, whole_gram, share, radii)
+    middles = ca.vertcat(*(value.centre for value in results))
+    table = ca.vertcat(*(value.slopes for value in results))
+    return middles, table, radii
+
+
+def _smooth_radii(halves: Sequence[ca.MX], G: ca.MX, smoother: Smoother, allowance: Array) -> ca.MX:
+    """‖(on_state G, on_new)‖₁ for each row, smoothed with the row's `allowance` shared among its entries."""
+    on_state, on_new = halves
+    entries = ca.horzcat(on_state @ G, on_new)
+    each = allowance[:, None] / max(entries.shape[1], 1)
+    return ca.densify(ca.sum2(smoother.abs(entries, each)))
+
+
 def _halves(rows: ca.SX, size: int) -> list[ca.SX]:
+    """The rows' slopes on the state, which are the first `size` columns, and those on the step's new symbols."""
     rows = ca.sparsify(rows)
     return [ca.densify(rows[:, :size]), rows[:, size:]]
 
@@ -140,8 +180,8 @@ def _halves(rows: ca.SX, size: int) -> list[ca.SX]:
 def _distinct(rows: ca.SX) -> tuple[list[int], list[int]]:
     """The first of each set of identical rows, and for every row the number of its set."""
     seen: dict[tuple[Any, ...], int] = {}
-    copies = [
-        seen.setdefault((*row.sparsity().get_col(), *(entry.element_hash() for entry in row.nonzeros())), len(seen))
-        for row in ca.vertsplit(rows)
-    ]
+    copies = []
+    for row in ca.vertsplit(rows):
+        key = (*row.sparsity().get_col(), *(entry.element_hash() for entry in row.nonzeros()))
+        copies.append(seen.setdefault(key, len(seen)))
     return [copies.index(number) for number in range(len(seen))], copies
