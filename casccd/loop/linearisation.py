@@ -7,6 +7,7 @@ import casadi as ca
 from casccd.arrays import symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.loop.closing import close_loop
+from casccd.loop.tape import is_smooth
 from casccd.modeling.controllers import Controller, NonlinearFeedback, OutputFeedback
 from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
 from casccd.modeling.specification import Specification, arguments_of
@@ -29,10 +30,15 @@ def linearised(loop: Loop) -> Loop:
 
 
 def is_linear(loop: Loop) -> bool:
-    """Whether a NonlinearPlant is linear after all, under a linear controller. Its linearisation is then itself."""
+    """Whether a NonlinearPlant is linear after all, under a linear controller. Its linearisation is then itself.
+
+    It must be smooth in the uncertain parameters too. CasADi's own test goes by derivatives, so it misses a jump.
+    """
     if not isinstance(loop.plant, NonlinearPlant) or isinstance(loop.specification.controller, NonlinearFeedback):
         return False
-    return ca.is_linear(loop.plant.f(loop.x, loop.u, loop.v), ca.vertcat(loop.x, loop.u, loop.v))
+    f = loop.plant.f(loop.x, loop.u, loop.v)
+    signals = ca.vertcat(loop.x, loop.u, loop.v)
+    return ca.is_linear(f, signals) and is_smooth(f, ca.vertcat(signals, loop.uncertain.symbols))
 
 
 def centre(given: ConvexSet) -> ca.SX:

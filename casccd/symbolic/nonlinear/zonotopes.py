@@ -12,7 +12,7 @@ from casccd.arrays import Array, distinct_rows, symbolic
 from casccd.loop.tape import Tape, record
 from casccd.modeling.symbols import typical_values
 from casccd.symbolic.graph_tube import GraphTube, Smoother
-from casccd.symbolic.nonlinear.affine import Radii, Value, enclose
+from casccd.symbolic.nonlinear.affine import Radii, Value, can_enclose, enclose
 from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.tube import Rows
 from casccd.symbolic.tube_cost import smooth_cost
@@ -24,12 +24,12 @@ _MOST_TERMS, _MOST_OPERATIONS = 3e6, 150
 
 
 def zonotope_tube(plan: Plan, start: Array, share: float = 1.0) -> GraphTube | None:
-    """None where a set is not a box or a zonotope, or where the graph would be too large. See `Zonotopes`."""
+    """None where a set is not a box or a zonotope, an operation has no smooth bound, or the graph is too large."""
     loop = plan.loop
     w, parameters = ca.SX.sym("w", plan.step.size1_in(1)), loop.uncertain.symbols
     following, observed = plan.step(loop.z, w, loop.constants)
     tape = record(ca.vertcat(following, parameters, ca.vec(observed)), ca.vertcat(loop.z, parameters, w))
-    if tape.curved > _MOST_OPERATIONS or any(body.norm != "sum" for body in plan.bodies):
+    if tape.curved > _MOST_OPERATIONS or not can_enclose(tape) or any(body.norm != "sum" for body in plan.bodies):
         return None
     zonotopes = Zonotopes(plan, tape, share)
     return zonotopes.tube(start) if zonotopes.terms * len(start) <= _MOST_TERMS else None
