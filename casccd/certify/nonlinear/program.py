@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casccd.arrays import Array, Indices
+from casccd.arrays import Array, Indices, Mask
 from casccd.certify.nonlinear.arithmetic import apply
 from casccd.certify.nonlinear.forms import Forms, size, span
 from casccd.certify.operations.base import Interval, Rule, between
@@ -218,7 +218,7 @@ class _Faults:
     def first(self, among: Indices | list[int]) -> Indices:
         return self._culprits[:, among].min(axis=1, initial=self._none)
 
-    def note(self, node: Node, ranges: Sequence[Interval], values: Forms, *, broken: Array) -> None:
+    def note(self, node: Node, ranges: Sequence[Interval], values: Forms, *, broken: Mask) -> None:
         """Take in the next node. Where it is `broken`, its row of `values` is zeroed, so that no NaN spreads."""
         number = len(self.ranges)
         self.ranges.append(ranges)

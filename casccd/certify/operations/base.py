@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Mask
 
 Interval = tuple[Array, Array]
 
@@ -50,7 +50,7 @@ def hull(a: Interval, b: Interval) -> Interval:
     return np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
 
 
-def holds_zero(a: Interval) -> Array:
+def holds_zero(a: Interval) -> Mask:
     return (a[0] <= 0) & (a[1] >= 0)
 
 

@@ -68,8 +68,8 @@ class Curve(Rule):
         return Line((slope,), middle(residual) - slope * middle(a), radius(residual))
 
     def trouble(self, *arguments: Interval) -> str:
-        low = np.min(arguments[0][0])
-        high = np.max(arguments[0][1])
+        low = np.asarray(np.min(arguments[0][0]))
+        high = np.asarray(np.max(arguments[0][1]))
         fault = self.fault((low, high))
         if not fault:
             return super().trouble(*arguments)

@@ -95,5 +95,5 @@ class Angle(Rule):
         )
 
     @staticmethod
-    def _meets_ray(y: Interval, x: Interval) -> Array:
+    def _meets_ray(y: Interval, x: Interval) -> Mask:
         return holds_zero(y) & (x[0] <= 0)
