@@ -8,10 +8,10 @@ from casccd.arrays import symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.loop.closing import close_loop
 from casccd.loop.tape import is_smooth
-from casccd.modeling.controllers import Controller, NonlinearFeedback, OutputFeedback
+from casccd.modeling.controllers import Controller, NonlinearFeedback, OutputFeedback, Saturated
 from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
 from casccd.modeling.specification import Specification, arguments_of
-from casccd.sets import Box, ConvexSet, Polytope
+from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
 
 
 def tangents(loop: Loop) -> dict[str, Any]:
@@ -34,7 +34,8 @@ def is_linear(loop: Loop) -> bool:
 
     It must be smooth in the uncertain parameters too. CasADi's own test goes by derivatives, so it misses a jump.
     """
-    if not isinstance(loop.plant, NonlinearPlant) or isinstance(loop.specification.controller, NonlinearFeedback):
+    controller = loop.specification.controller
+    if not isinstance(loop.plant, NonlinearPlant) or isinstance(controller, NonlinearFeedback | Saturated):
         return False
     f = loop.plant.f(loop.x, loop.u, loop.v)
     signals = ca.vertcat(loop.x, loop.u, loop.v)
@@ -45,7 +46,10 @@ def centre(given: ConvexSet) -> ca.SX:
     """A point in the middle of a bounded set, as an expression in the design."""
     if isinstance(given, Box):
         return ca.densify(symbolic(given.lower) + symbolic(given.upper)) / 2
-    return ca.densify(symbolic(given._vertices.mean(axis=0) if isinstance(given, Polytope) else given.center))  # type: ignore[attr-defined]
+    if isinstance(given, Polytope):
+        return ca.densify(symbolic(given._vertices.mean(axis=0)))
+    assert isinstance(given, Zonotope | Ellipsoid)
+    return ca.densify(symbolic(given.center))
 
 
 def at_centre(loop: Loop, expression: ca.SX) -> ca.SX:
@@ -64,12 +68,15 @@ def _plant(loop: Loop) -> AnyPlant:
     plant = loop.plant
     if not isinstance(plant, NonlinearPlant):
         return plant
-    arguments, point = ca.vertcat(loop.x, loop.u, loop.v), at_centre(loop, ca.vertcat(loop.x, loop.clipped, loop.v))
+    arguments = ca.vertcat(loop.x, loop.u, loop.v)
     f = plant.f(loop.x, loop.u, loop.v)
     if ca.is_linear(f, arguments):
-        point = ca.SX.zeros(point.shape)
-    slopes, value = (ca.substitute(part, arguments, point) for part in (ca.jacobian(f, arguments), f))
-    states, inputs = len(plant.states), len(plant.inputs)
+        point = ca.SX.zeros(arguments.shape)
+    else:
+        point = at_centre(loop, ca.vertcat(loop.x, loop.clipped, loop.v))
+    slopes, value = ca.substitute([ca.jacobian(f, arguments), f], [arguments], [point])
+    states = len(plant.states)
+    inputs = len(plant.inputs)
     return LinearPlant(
         A=slopes[:, :states],
         B=slopes[:, states : states + inputs] if inputs else None,
@@ -82,12 +89,13 @@ def _plant(loop: Loop) -> AnyPlant:
 
 
 def _controller(loop: Loop) -> Controller | None:
+    """A clip is left out: it has the slope 1 until it acts."""
     controller = loop.specification.controller
+    if isinstance(controller, Saturated):
+        controller = controller.controller
     if not isinstance(controller, NonlinearFeedback):
         return controller
     law = loop.law
     reading = at_centre(loop, law.sensors.reading)
-    K, rest = (
-        ca.substitute(part, law.measured, reading) for part in (ca.jacobian(law.command, law.measured), law.command)
-    )
+    K, rest = ca.substitute([ca.jacobian(law.command, law.measured), law.command], [law.measured], [reading])
     return OutputFeedback(K, controller.measures, controller.noise, y_ref=reading, u_ref=rest)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Mask
 from casccd.certify.directions import Directions
 from casccd.certify.linear.matrices import extent, magnitude, orbit
 from casccd.certify.linear.recursion import ONE, Image, Recursion
@@ -79,16 +79,17 @@ class ContinuousBounds:
 
     A claim that ends at the horizon ends at that sample, so its last bounds are those of the sample alone.
     `worst_moments` has, for each step so far and each face, the share of the step at which its bound is highest.
+    With `lasting`, only those faces are bounded between samples.
     """
 
-    def __init__(self, system: System, directions: Directions, parts: int) -> None:
+    def __init__(self, system: System, directions: Directions, parts: int, lasting: Mask | None = None) -> None:
         step = CutStep(system, parts)
         recursion = step.recursion()
         faces = system.loop.faces
         self.step = step
         self.worst_moments = np.zeros((0, len(faces)))
         self._samples = SampledBounds(system, directions, recursion)
-        self._limits = ~faces.returning
+        self._limits = ~faces.returning if lasting is None else lasting
         self._directions = Directions.of(faces.H[self._limits])
         rows, moved, on_v = step.rows_at_nodes(self._directions.basis)
         direct = self._added_by_disturbance(moved, on_v)

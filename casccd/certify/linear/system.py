@@ -107,7 +107,7 @@ class System:
         if not inflow:
             plant_step = plant_step + self.placed(Gamma, self.v.start)
         step = np.concatenate([plant_step, self.update])
-        start = [Image(slice(0, self.states), instance.region)]
+        start = [Image(slice(0, instance.region.dim), instance.region)]
         if instance.memory_start.any():
             start.append(Image(np.append(np.zeros(self.states), instance.memory_start)[:, None], ONE))
         sources = [Image(step[:, columns], of) for columns, of in self._sources]

@@ -8,24 +8,25 @@ from casccd.arrays import Array
 from casccd.certify.checker import Checker, Evidence
 from casccd.certify.nonlinear.cover import Cover
 from casccd.certify.nonlinear.enclosure import Model, Programs
-from casccd.certify.nonlinear.proof import prove
+from casccd.certify.nonlinear.proof import Proof
 from casccd.certify.nonlinear.refinement import Refinement
+from casccd.certify.remainders.proof import Remainders
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
 
 
 class NonlinearChecker(Checker):
-    """It keeps the pieces of its latest proof, since a tube is drawn from them."""
+    """It keeps its latest proof, since a tube is drawn from that."""
 
     def __init__(self, loop: Loop) -> None:
         super().__init__(loop)
-        self._latest: Cover | None = None
+        self._latest: Proof | None = None
         self._boxes: dict[int, Array] = {}
 
     def examine(self, instance: Instance) -> Evidence:
-        refinement = self.refinement(instance)
-        evidence = prove(refinement)
-        self._latest = refinement.cover
+        proof = Proof(self.refinement(instance), lambda: self.remainders)
+        evidence = proof.evidence()
+        self._latest = proof
         self._boxes = {}
         return evidence
 
@@ -35,18 +36,25 @@ class NonlinearChecker(Checker):
     def model(self, instance: Instance) -> Model:
         return self._programs.model(instance)
 
-    def cover(self, design: Array) -> Cover:
-        """The pieces behind this design's proof."""
-        if self._latest is None or not np.array_equal(self._latest.model.instance.design, design):
+    def proof(self, design: Array) -> Proof:
+        if self._latest is None or not np.array_equal(self._latest.refinement.model.instance.design, design):
             self.examine(self.instance(design))
         assert self._latest is not None
         return self._latest
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:
         try:
-            cover = self.cover(design)
+            proof = self.proof(design)
         except Undecidable:
             return np.full((steps + 1, len(directions)), np.inf)
+        enclosed = self._enclosed(proof.refinement.cover, directions, steps)
+        return enclosed if proof.envelope is None else np.minimum(enclosed, proof.envelope.support(directions, steps))
+
+    @cached_property
+    def remainders(self) -> Remainders:
+        return Remainders(self.loop)
+
+    def _enclosed(self, cover: Cover, directions: Array, steps: int) -> Array:
         signals = len(self.loop.names)
         axes = np.eye(signals, self.loop.watched.shape[0])
         if (np.count_nonzero(directions, axis=1) > 1).any():

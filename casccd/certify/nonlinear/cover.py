@@ -126,6 +126,15 @@ class Cover:
                 break
         return bounds
 
+    def last_sets(self) -> list[Array]:
+        """For each leaf, the columns (centre, generators) of a zonotope that holds z at the last step."""
+        sets: list[Array] = []
+        for _, run in self._enclosures([leaf.piece for leaf in self.leaves], self._directions, self.detail):
+            run.advance(self.steps)
+            self.work += run.ledger.work
+            sets += list(run.state.data[:, : self.model.rows.memory.stop])
+        return sets
+
     def support(self, rows: Array, steps: int) -> Array:
         """Bounds on other rows at samples 0 … `steps`, over the same pieces."""
         directions = Directions.of(rows)

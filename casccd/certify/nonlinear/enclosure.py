@@ -58,7 +58,7 @@ class Programs:
         places = [slice(*pair) for pair in pairwise(ends)]
         self.x, self.memory, self.parameters, self.v, self.noise, self.u, self.following = places
         rows = ca.vertcat(*groups)
-        design = loop.design.symbols
+        design = ca.vertcat(loop.design.symbols, loop.gain)
         self._control = Recorded(ca.vertcat(loop.clipped, loop.closed(loop.update)), rows, design)
         self._plant = Recorded(loop.dynamics(loop.applied), rows, design)
         self._observe = Recorded(loop.watched, rows, design)
@@ -68,9 +68,9 @@ class Programs:
             rows=self,
             loop=self.loop,
             instance=instance,
-            control=self._control(instance.design),
-            plant=self._plant(instance.design),
-            observe=self._observe(instance.design),
+            control=self._control(instance.certain),
+            plant=self._plant(instance.certain),
+            observe=self._observe(instance.certain),
             domain=Domain(instance.region, self.loop.uncertain),
             v=Frame.of(instance.disturbance_set),
             noise=Frame.of(instance.noise_set),

@@ -1,5 +1,6 @@
 """The proof for one design: settle the limits and the return, lower the cost, and follow the tube past the horizon."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,9 @@ from casccd.certify.nonlinear.confirmation import confirms
 from casccd.certify.nonlinear.enclosure import SWAMPED
 from casccd.certify.nonlinear.refinement import PROOF_WORK, Refinement
 from casccd.certify.nonlinear.step_size import ESCAPES
-from casccd.loop.binding import limits_and_return
+from casccd.certify.remainders.proof import Envelope, Remainders
+from casccd.certify.remainders.starts import ZonotopeHull
+from casccd.loop.binding import limits_and_return, rests_on_tail
 from casccd.loop.watched import cost_table_of
 from casccd.modeling.plants import NonlinearPlant
 from casccd.runs.cases import Cases, joined
@@ -33,103 +36,158 @@ _FOLLOW_SHARE = 0.3
 _MOST_TAILS = 64
 
 
-def prove(refinement: Refinement) -> Evidence:
-    """Do all the work. The refinement is left with the pieces behind the evidence."""
-    loop = refinement.loop
-    cover = refinement.cover
-    first = refinement.adversaries[0]
-    for _ in range(2):  # In the second round, each climb starts from the best that any climb of the first came upon.
-        first.climb(*cost_aims(first, _COST_AIMS))
-    refinement.survey()
-    if refinement.settle(refinement.limits()):
-        refinement.settle(refinement.returns())
-        refinement.doubt = ""
-        refinement.spent = False
-        _lower_cost(refinement)
-    findings = _follow(refinement)
-    table = cover.table[: findings.followed + 1]
-    integrated = isinstance(loop.plant, NonlinearPlant) and not loop.plant.discrete
-    return Evidence(
-        instance=refinement.model.instance,
-        findings=findings,
-        cost_table=cost_table_of(loop, table),
-        runs=_worst_runs(refinement),
-        doubt=_doubt(refinement),
-        # Where no limit binds, nothing else objects to a loop that is undefined.
-        undefined="" if table.size and np.isfinite(table).all() else cover.trouble,
-        confirm=partial(confirms, refinement.model, refinement.scale) if integrated else None,
-    )
+class Proof:
+    """Two tubes hold every run, and the lower bound counts.
 
-
-def _lower_cost(refinement: Refinement) -> None:
-    """Cut the pieces that raise the cost of the enclosure most above the reached one, until a round gains little."""
-    loop = refinement.loop
-    cover = refinement.cover
-    design_cost = refinement.model.instance.design_cost
-    reached = refinement.adversaries[0].at_samples
-
-    def cost_of(table: Array) -> float:
-        return total_cost(loop.cost, design_cost, cost_table_of(loop, table))
-
-    floor = cost_of(reached)
-    allowed = _COST_GAP * (floor - float(design_cost.sum()))
-    stop = cover.work + _COST_WORK
-    gap = cost_of(cover.table) - floor
-    while cover.work < stop and gap > allowed:
-        gaps = np.array([cost_of(np.maximum(leaf.table, reached)) for leaf in cover.leaves]) - floor
-        widest = np.argsort(-gaps, kind="stable")[:_COST_ROUND]
-        if not cover.split([cover.leaves[i] for i in widest if gaps[i] >= gaps.max() / 3]):
-            return
-        before = gap
-        gap = cost_of(cover.table) - floor
-        if before - gap < gap / 20:
-            return
-
-
-def _follow(refinement: Refinement) -> Findings:
-    """Follow the tube until it returns, settles, passes a limit or has cost too much.
-
-    Every piece is followed to the same step, and it is their union that must return into the whole of R(0).
+    The refinement's enclosure follows a transient closely. The `envelope` is the tube of a linear loop with remainders,
+    which is looser at first but lasts for all time. It is made only if the enclosure does not do by itself.
     """
-    loop = refinement.loop
-    cover = refinement.cover
-    bounds = refinement.model.instance.bounds
-    while True:
-        so_far = _findings(refinement)
-        failed = refinement.breach is not None or cover.trouble or not so_far.keeps_limits(loop, bounds)
-        if so_far.proof is not None or failed:
-            return so_far
-        if loop.remembers or loop.invariance == "tail" or cover.steps > loop.horizon:
-            tail = _tail(refinement)
-            if tail is not None:
-                return _findings(refinement, tail)
-        if cover.work > _FOLLOW_SHARE * PROOF_WORK:
-            refinement.doubt = "The budget for following it ran out."
-            return so_far
-        if 2 * cover.steps > max(_MOST_HORIZONS * loop.horizon, _MOST_STEPS):
-            return so_far
-        cover.redo(2 * cover.steps)
-        longer = _findings(refinement)
-        if longer.proof is None or not longer.keeps_limits(loop, bounds):
-            refinement.settle(refinement.limits())
 
+    def __init__(self, refinement: Refinement, remainders: Callable[[], Remainders]) -> None:
+        self.refinement = refinement
+        self.envelope: Envelope | None = None
+        self._remainders = remainders
+        self._loop = refinement.loop
+        self._cover = refinement.cover
+        self._instance = refinement.model.instance
+        self._has_tried_envelope = False
 
-def _findings(refinement: Refinement, tail: Array | None = None) -> Findings:
-    values = refinement.cover.table[:, : len(refinement.loop.faces)]
-    return summarise(refinement.loop, refinement.model.instance.bounds, values, tail)
+    def evidence(self) -> Evidence:
+        """Do all the work."""
+        refinement = self.refinement
+        loop = self._loop
+        first = refinement.adversaries[0]
+        for _ in range(2):  # In the second round, each climb starts from the best that any of the first came upon.
+            first.climb(*cost_aims(first, _COST_AIMS))
+        refinement.survey()
+        if rests_on_tail(loop) or (self._is_over(self._face_table()) and not self._is_over(face_peaks(first))):
+            self._try_envelope()
+        if refinement.settle(self._unmet(refinement.limits())):
+            if loop.invariance != "tail" or not loop.remembers:
+                refinement.settle(self._unmet(refinement.returns()))
+            refinement.doubt = ""
+            refinement.spent = False
+            self._lower_cost()
+        findings = self._follow()
+        table = self._cover.table[: findings.followed + 1]
+        defined = self.envelope is not None or (table.size and np.isfinite(table).all())
+        integrated = isinstance(loop.plant, NonlinearPlant) and not loop.plant.discrete
+        return Evidence(
+            instance=self._instance,
+            findings=findings,
+            cost_table=self._cost_table(table),
+            runs=_worst_runs(refinement),
+            doubt=_doubt(refinement),
+            # Where no limit binds, nothing else objects to a loop that is undefined.
+            undefined="" if defined else self._cover.trouble,
+            confirm=partial(confirms, refinement.model, refinement.scale) if integrated else None,
+        )
 
+    def _try_envelope(self) -> None:
+        if not self._has_tried_envelope:
+            self._has_tried_envelope = True
+            self.envelope = self._remainders().envelope(self._instance)
 
-def _tail(refinement: Refinement) -> Array | None:
-    """A bound on the tail that keeps the limits. Without one, the parameters are cut for the next try."""
-    cover = refinement.cover
-    limits = np.where(refinement.loop.faces.returning, np.inf, refinement.model.instance.bounds)
-    tails = cover.tails(limits, _FOLLOW_SHARE * PROOF_WORK)
-    failed = [leaf for leaf, tail in zip(cover.leaves, tails, strict=True) if not np.isfinite(tail).all()]
-    if not failed:
-        return tails.max(axis=0)
-    if cover.steps > refinement.loop.horizon and len(cover.leaves) < _MOST_TAILS:
-        cover.split(failed, among=slice(refinement.model.domain.starts, None))
-    return None
+    def _is_over(self, table: Array) -> bool:
+        return bool((table > self.refinement.limits()).any())
+
+    def _unmet(self, targets: Array) -> Array:
+        """Those that the envelope leaves to the enclosure."""
+        if self.envelope is None:
+            return targets
+        return np.where(self.envelope.until(self._cover.steps) <= targets, np.inf, targets)
+
+    def _face_table(self) -> Array:
+        table = self._cover.table[:, : len(self._loop.faces)]
+        return table if self.envelope is None else np.minimum(table, self.envelope.until(self._cover.steps))
+
+    def _cost_table(self, watched: Array) -> Array:
+        table = cost_table_of(self._loop, watched)
+        return table if self.envelope is None else np.minimum(table, self.envelope.cost_table)
+
+    def _lower_cost(self) -> None:
+        """Cut the pieces that raise the cost most above the reached one, until a round gains little."""
+        cover = self._cover
+        design_cost = self._instance.design_cost
+        reached = self.refinement.adversaries[0].at_samples
+
+        def cost_of(table: Array) -> float:
+            return total_cost(self._loop.cost, design_cost, self._cost_table(table))
+
+        floor = cost_of(reached)
+        allowed = _COST_GAP * (floor - float(design_cost.sum()))
+        stop = cover.work + _COST_WORK
+        gap = cost_of(cover.table) - floor
+        while cover.work < stop and gap > allowed:
+            gaps = np.array([cost_of(np.maximum(leaf.table, reached)) for leaf in cover.leaves]) - floor
+            widest = np.argsort(-gaps, kind="stable")[:_COST_ROUND]
+            if not cover.split([cover.leaves[i] for i in widest if gaps[i] >= gaps.max() / 3]):
+                return
+            before = gap
+            gap = cost_of(cover.table) - floor
+            if before - gap < gap / 20:
+                return
+
+    def _follow(self) -> Findings:
+        """Follow the tube until it returns, settles, passes a limit or has cost too much.
+
+        Every piece is followed to the same step, and it is their union that must return into the whole of R(0).
+        """
+        refinement = self.refinement
+        loop = self._loop
+        cover = self._cover
+        bounds = self._instance.bounds
+        while True:
+            so_far = self._findings()
+            if so_far.proof is not None or refinement.breach is not None or not so_far.keeps_limits(loop, bounds):
+                return so_far
+            if rests_on_tail(loop) or cover.steps > loop.horizon or cover.trouble:
+                tail = self._tail()
+                if tail is not None:
+                    return self._findings(tail)
+            if cover.trouble:
+                return so_far
+            if cover.work > _FOLLOW_SHARE * PROOF_WORK:
+                refinement.doubt = "The budget for following it ran out."
+                return so_far
+            if 2 * cover.steps > max(_MOST_HORIZONS * loop.horizon, _MOST_STEPS):
+                return so_far
+            cover.redo(2 * cover.steps)
+            longer = self._findings()
+            if longer.proof is None or not longer.keeps_limits(loop, bounds):
+                refinement.settle(self._unmet(refinement.limits()))
+
+    def _findings(self, tail: Array | None = None) -> Findings:
+        return summarise(self._loop, self._instance.bounds, self._face_table(), tail)
+
+    def _tail(self) -> Array | None:
+        """A bound within the limits on the last step and all later ones. The cheapest way is tried first."""
+        cover = self._cover
+        limits = np.where(self._loop.faces.returning, np.inf, self._instance.bounds)
+        self._try_envelope()
+        if self.envelope is not None and (self.envelope.onward(cover.steps) <= limits).all():
+            return self.envelope.onward(cover.steps)
+        sets = [] if cover.trouble else cover.last_sets()
+        if not (sets and all(np.isfinite(columns).all() for columns in sets)):
+            return None
+        later = self._remainders().envelope(self._instance, ZonotopeHull(sets))
+        if later is not None and (later.onward(0) <= limits).all():
+            return later.onward(0)
+        return self._periodic_tail(limits)
+
+    def _periodic_tail(self, limits: Array) -> Array | None:
+        """For a loop whose disturbances sweep it over curves that no one line fits.
+
+        Without a bound, the parameters are cut for the next try.
+        """
+        cover = self._cover
+        tails = cover.tails(limits, _FOLLOW_SHARE * PROOF_WORK)
+        failed = [leaf for leaf, tail in zip(cover.leaves, tails, strict=True) if not np.isfinite(tail).all()]
+        if not failed:
+            return tails.max(axis=0)
+        if cover.steps > self._loop.horizon and len(cover.leaves) < _MOST_TAILS:
+            cover.split(failed, among=slice(cover.model.domain.starts, None))
+        return None
 
 
 def _worst_runs(refinement: Refinement) -> Cases:

@@ -1,17 +1,23 @@
 """The checker of a loop with clips, modes or an MPC."""
 
+from functools import cached_property
+
 import numpy as np
 
 from casccd.arrays import Array
 from casccd.capacity import require_at_most
 from casccd.certify.checker import Checker, Evidence
+from casccd.certify.findings import summarise
 from casccd.certify.piecewise.proof import GATING, Proof, less_targets
 from casccd.certify.piecewise.system import System, Systems
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
+from casccd.certify.remainders.proof import Envelope, Remainders
+from casccd.loop.binding import rests_on_tail
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
 from casccd.loop.kind import MAX_PIECEWISE_STEPS
 from casccd.loop.watched import weighted_entries
+from casccd.modeling.plants import LinearPlant
 from casccd.runs.cases import Cases
 
 # Nodes for one call of `support`: a few seconds. A direction along an axis gets this many times the share of another.
@@ -35,7 +41,10 @@ class PiecewiseChecker(Checker):
     def examine(self, instance: Instance) -> Evidence:
         system = self._systems(instance)
         proof = self.latest = Proof(self.loop, system)
-        findings = proof.follow()
+        envelope = self._remainders.envelope(instance) if self._relaxes and not proof.broken else None
+        if envelope is not None and envelope.is_exact and envelope.keeps(instance.bounds):
+            return self._without_switching(proof, envelope)
+        findings = proof.follow(envelope)
         if findings.proof is None and not proof.broken:
             proof.tube.look_ahead(min(FURTHER * findings.followed, MAX_PIECEWISE_STEPS))
         spent = "The MILPs used up their budget of nodes." if proof.exhausted else ""
@@ -69,6 +78,29 @@ class PiecewiseChecker(Checker):
             if steps_left > 1:
                 tube.advance()
         return np.array(table)
+
+    @property
+    def _relaxes(self) -> bool:
+        """Whether the loop needs a tail, and its only switches are clips."""
+        loop = self.loop
+        return rests_on_tail(loop) and isinstance(loop.plant, LinearPlant) and loop.command is not None
+
+    @cached_property
+    def _remainders(self) -> Remainders:
+        return Remainders(self.loop)
+
+    def _without_switching(self, proof: Proof, envelope: Envelope) -> Evidence:
+        """A clip that is proved never to begin or cease to act leaves a linear loop, which needs no MILP."""
+        instance = proof.tube.system.instance
+        steps = envelope.steps
+        return Evidence(
+            instance=instance,
+            findings=summarise(self.loop, instance.bounds, envelope.until(steps), envelope.onward(steps + 1)),
+            cost_table=envelope.cost_table,
+            attained_cost_table=envelope.cost_table,
+            runs=self._worst_runs(proof),
+            unrounded=proof.clipped_faces,
+        )
 
     def _worst_runs(self, proof: Proof) -> Cases:
         """Those that take each face highest, that first pass each limit, and that set the cost."""

@@ -7,6 +7,7 @@ from casccd.certify.findings import Findings, summarise
 from casccd.certify.piecewise.system import System
 from casccd.certify.piecewise.tail import tail_bounds
 from casccd.certify.piecewise.unrolling import Budget, Unrolling
+from casccd.certify.remainders.proof import Envelope
 from casccd.errors import ModelError
 from casccd.loop.binding import binding_limits, limits_and_return
 from casccd.loop.closed_loop import Loop
@@ -72,8 +73,11 @@ class Proof:
         """The limits that the clips keep by themselves."""
         return self.tube.within_clips(self._rows[: len(self._faces)]) <= self._bounds
 
-    def follow(self) -> Findings:
-        """Until the tube returns to R(0), settles, passes a limit or has cost too much."""
+    def follow(self, envelope: Envelope | None = None) -> Findings:
+        """Until the tube returns to R(0), settles, passes a limit or has cost too much.
+
+        It has settled as soon as the `envelope` keeps the limits from there on.
+        """
         loop = self._loop
         tube = self.tube
         window = max(loop.horizon, _FIRST_WINDOW)
@@ -88,6 +92,10 @@ class Proof:
             returned = bool(so_far.returns)
             if so_far.proof is not None or not so_far.keeps_limits(loop, self._bounds) or tube.overflowed:
                 return so_far
+            if envelope is not None:
+                whole = self._findings(envelope.onward(tube.step + 1))
+                if whole.keeps_limits(loop, self._bounds):
+                    return whole
             if tube.step == checkpoint:
                 whole = self._findings(self._tail(window))
                 if whole.proof is not None and whole.keeps_limits(loop, self._bounds):

@@ -48,7 +48,7 @@ def test_no_adversary_leaves_the_tube_and_the_tube_is_close(name):
     steps, rows = np.indices(adversary.at_samples.shape).reshape(2, -1)
     adversary.climb(steps * adversary.parts, rows, adversary.scattered(len(rows)))
     adversary.climb(adversary.highest_instants(steps, rows), rows)
-    table, limits = checker.cover(NO_DESIGN).table[: problem.horizon + 1], ~loop.faces.returning
+    table, limits = checker.proof(NO_DESIGN).refinement.cover.table[: problem.horizon + 1], ~loop.faces.returning
     assert (adversary.at_samples <= table + 1e-6).all()
     assert (adversary.within_steps[:, : len(limits)] <= table[:, : len(limits)] + 1e-6)[:, limits].all()
     assert certificate.verdict == "safe"

@@ -1,0 +1,234 @@
+"""Finds ranges that the operands of a loop's bends can never leave.
+
+Fit each bend over a range, and bound the linear loop that results. Suppose that its tube keeps every operand strictly
+inside its range. No real run can then be the first to leave one, since until it does it is a run of the linear loop.
+So the linear bounds hold for the real loop, for as long as they hold for the linear one.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from casccd.arrays import Array
+from casccd.certify.remainders.ranges import Fit, Fitter, Fitters
+from casccd.certify.remainders.starts import ZonotopeHull
+from casccd.certify.remainders.tube import Bounds, RelaxedTubes
+from casccd.certify.uncertain.pieces import Piece
+from casccd.errors import ModelError
+from casccd.loop.closed_loop import Loop
+from casccd.loop.instance import Instance
+from casccd.loop.relaxation import Relaxation
+from casccd.sets import Box, ConvexSet, Zonotope
+
+# Rounds in which ranges are looked for, and further ones in which those that hold are narrowed.
+_ROUNDS = 14
+_NARROWINGS = 2
+# A range is this share of its width wider on each side than what came out: while looking, and while narrowing.
+_WIDENING = 0.03
+_LAST_WIDENING = 0.004
+# What "strictly inside" means, as shares of a range's width and of its distance from zero. Rounding is far less.
+_ROOM = 1e-6
+_LEAST_ROOM = 1e-9
+# Halvings of a step towards ranges that meet a pole or the edge of a domain.
+_RETREATS = 4
+# Pieces that the box of uncertain parameters is cut into, at the most.
+_MOST_PIECES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """The linear tube of one fit, over one piece of the parameters. It bounds the real loop only if `closed`."""
+
+    fit: Fit
+    bounds: Bounds
+    found: Array
+    """The ranges that came out."""
+    closed: bool
+
+
+class Envelope:
+    """Proved bounds on a loop's faces: for all time, or up to the horizon if the problem asks for no more."""
+
+    def __init__(self, loop: Loop, tubes: RelaxedTubes, attempts: list[Attempt]) -> None:
+        self._loop = loop
+        self._tubes = tubes
+        self._attempts = attempts
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no bend ever leaves one straight piece, as when a clip never acts, and no set was enlarged."""
+        if not all(isinstance(of, Box | Zonotope) for of in (self._loop.disturbance_set, self._loop.noise_set)):
+            return False
+        return not any(attempt.fit.lines.errors.any() for attempt in self._attempts)
+
+    @property
+    def steps(self) -> int:
+        """The last step that has a bound of its own."""
+        return max(len(attempt.bounds.values) for attempt in self._attempts) - 1
+
+    @cached_property
+    def cost_table(self) -> Array:
+        faces = len(self._loop.faces)
+        return np.max([np.minimum(a.bounds.cost_table, a.fit.ceilings[faces:]) for a in self._attempts], axis=0)
+
+    def until(self, step: int) -> Array:
+        """A row for each of steps 0 … `step`."""
+        return self._table[np.minimum(np.arange(step + 1), self.steps + 1)]
+
+    def onward(self, step: int) -> Array:
+        """One bound for this step and all later ones."""
+        return self._table[min(step, self.steps + 1) :].max(axis=0)
+
+    def keeps(self, bounds: Array) -> bool:
+        """Whether the limits among these bounds hold throughout."""
+        table = self._table[:-1] if self._loop.invariance == "none" else self._table
+        return bool((table[1:] <= bounds)[:, ~self._loop.faces.returning].all())
+
+    def support(self, directions: Array, steps: int) -> Array:
+        """Like `Checker.support`."""
+        table = np.max([self._tubes.support(a.bounds, directions, steps) for a in self._attempts], axis=0)
+        if self._loop.invariance == "none":
+            table[self._loop.horizon + 1 :] = np.inf
+        return np.where(np.isfinite(table), table, np.inf)
+
+    @cached_property
+    def _table(self) -> Array:
+        """A row for each step, and then one for the tail."""
+        faces = len(self._loop.faces)
+        tables = []
+        for attempt in self._attempts:
+            bounds = attempt.bounds
+            later = np.tile(bounds.tail, (self.steps + 2 - len(bounds.values), 1))
+            tables.append(np.minimum(np.vstack([bounds.values, later])[:, :faces], attempt.fit.ceilings[:faces]))
+        return np.max(tables, axis=0)
+
+
+class Remainders:
+    """For a loop whose plant and controller are written out as expressions: no MPC, and no plant with modes."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
+        self.relaxation = Relaxation(loop)
+        self.fitters = Fitters(self.relaxation)
+        self._tubes = RelaxedTubes(self.relaxation)
+
+    def envelope(self, instance: Instance, start: ZonotopeHull | None = None) -> Envelope | None:
+        """From R(0), or from a `start` that is a set of the whole of z. None if no ranges were found to hold."""
+        if start is not None:
+            region = cast(ConvexSet, start)  # A tube asks of its start only the support.
+            instance = dataclasses.replace(instance, region=region, memory_start=0 * instance.memory_start)
+        try:
+            attempts = self._cover(instance)
+        except ModelError:
+            return None  # A pole, or an uncertain parameter in a place that the linear tube cannot enclose.
+        return Envelope(self.loop, self._tubes, attempts) if attempts else None
+
+    def attempt(self, instance: Instance, piece: Piece, ranges: Array) -> Attempt | None:
+        """The narrowest ranges that hold, going on from these; or else the last that were tried, if any had a fit."""
+        fitter = self.fitters(instance)
+        fit = fitter.fit(fitter.widened(ranges, _WIDENING))
+        if not fit.is_finite:
+            fit = fitter.fit(fitter.widened(ranges, 0.0))
+        latest = None
+        excesses: list[float] = []
+        for _ in range(_ROUNDS):
+            if not fit.is_finite or (len(excesses) > 2 and 0 < excesses[-3] < excesses[-2] < excesses[-1]):
+                break
+            latest = self._tried(instance, piece, fit)
+            if latest.closed:
+                return self._narrowed(instance, piece, fitter, latest)
+            if _holds(fit, latest.found):
+                break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
+            excesses.append(self._late_excess(instance, latest))
+            fit = _next_fit(fitter, latest)
+        return latest
+
+    def _cover(self, instance: Instance) -> list[Attempt]:
+        """Closed attempts on pieces that together are all the uncertain parameters, or none.
+
+        A piece is halved while it falls short of what the single value in its middle achieves.
+        """
+        box = Piece(self.loop.uncertain.lower, self.loop.uncertain.upper)
+        weights = 1 / np.maximum(box.upper - box.lower, 1e-300)
+        pending = [(box, self.fitters.first_guess(instance))]
+        done: list[Attempt] = []
+        while pending:
+            piece, ranges = pending.pop(0)
+            whole = self.attempt(instance, piece, ranges)
+            merit = self._merit(instance, whole)
+            may_split = (piece.lower < piece.upper).any() and len(done) + len(pending) + 2 <= _MOST_PIECES
+            if may_split and merit < 2:
+                middle = self.attempt(instance, Piece(piece.centre, piece.centre), ranges)
+                if middle is not None and self._merit(instance, middle) > merit:
+                    pending += [(half, middle.found) for half in piece.halves(weights)]
+                    continue
+            if whole is None or not whole.closed:
+                return []
+            done.append(whole)
+        return done
+
+    def _merit(self, instance: Instance, attempt: Attempt | None) -> int:
+        """0 if it bounds nothing, 1 if it bounds the loop, and 2 if within the limits."""
+        if attempt is None or not attempt.closed:
+            return 0
+        return 1 + Envelope(self.loop, self._tubes, [attempt]).keeps(instance.bounds)
+
+    def _late_excess(self, instance: Instance, attempt: Attempt) -> float:
+        """How far the end of the tube is over the limits. While that only grows, further rounds are of no use."""
+        faces = self.loop.faces
+        last = np.minimum(attempt.bounds.values[-1, : len(faces)], attempt.fit.ceilings[: len(faces)])
+        return float(np.maximum(last - instance.bounds, 0.0)[~faces.returning].sum())
+
+    def _tried(self, instance: Instance, piece: Piece, fit: Fit) -> Attempt:
+        bounds = self._tubes.bounds(instance, fit.lines, piece)
+        operands = slice(len(self.loop.faces), None)
+        peaks = bounds.values[:, operands].max(axis=0)
+        settles = bool(np.isfinite(bounds.tail[operands]).all())
+        if settles:
+            peaks = np.maximum(peaks, bounds.tail[operands])
+        upper, negated = np.split(peaks, 2)
+        found = np.column_stack([-negated, upper])
+        return Attempt(fit, bounds, found, closed=_holds(fit, found) and (settles or self.loop.invariance == "none"))
+
+    def _narrowed(self, instance: Instance, piece: Piece, fitter: Fitter, closed: Attempt) -> Attempt:
+        """Narrower ranges have smaller remainders. Each must be shown to hold in its turn."""
+        for _ in range(_NARROWINGS):
+            fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
+            if not (fit.is_finite and (fit.lines.errors < 0.99 * closed.fit.lines.errors).any()):
+                break
+            narrower = self._tried(instance, piece, fit)
+            if not narrower.closed:
+                break
+            closed = narrower
+        return closed
+
+
+def _holds(fit: Fit, found: Array) -> bool:
+    """Whether each end of each range is clear of what came out, or is one that the operand cannot pass anyway."""
+    lower, upper = fit.ranges.T
+    room = _ROOM * (upper - lower) + _LEAST_ROOM * np.abs(fit.ranges).max(axis=1)
+    below = (found[:, 0] > lower + room) | (lower <= fit.known[:, 0])
+    above = (found[:, 1] < upper - room) | (upper >= fit.known[:, 1])
+    return bool((below & above).all())
+
+
+def _next_fit(fitter: Fitter, latest: Attempt) -> Fit:
+    """On the ranges that came out, a little wider.
+
+    A line that was fitted to a narrow range says little far from it, so a range grows by a few times its width at the
+    most. It grows less where it would meet a pole.
+    """
+    ranges = latest.fit.ranges
+    operands = latest.bounds.values[:3, latest.bounds.values.shape[1] - ranges.size :]
+    early_width = operands.max(axis=0).reshape(2, -1).sum(axis=0)
+    reach = np.maximum(np.ptp(ranges, axis=1), early_width)[:, None]
+    wanted = fitter.widened(np.clip(latest.found, ranges[:, :1] - reach, ranges[:, 1:] + reach), _WIDENING)
+    for _ in range(_RETREATS):
+        fit = fitter.fit(wanted)
+        if fit.is_finite:
+            break
+        wanted = (wanted + ranges) / 2
+    return fit

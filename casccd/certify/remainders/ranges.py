@@ -1,0 +1,137 @@
+"""Ranges for the operands of a loop's bends, the lines that fit there, and what interval arithmetic alone knows.
+
+A table of ranges has a row (lower, upper) for each operand.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from casccd.arrays import Array, symbolic
+from casccd.certify.operations.base import Interval, Rule
+from casccd.certify.operations.kinks import Polyline
+from casccd.certify.operations.rules import rule_of
+from casccd.loop.evaluator import Evaluator
+from casccd.loop.instance import Instance, Undecidable
+from casccd.loop.relaxation import Bend, Lines, Relaxation
+from casccd.loop.watched import watched_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`lines` hold over `ranges`.
+
+    While the operands of earlier bends are in their ranges, each operand is within its row of `known`, whatever the
+    state. While all are, each column of the watched table is at most its entry of `ceilings`.
+    """
+
+    ranges: Array
+    known: Array
+    ceilings: Array
+    lines: Lines
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.ranges, *self.lines))
+
+
+class Fitters:
+    """Makes the `Fitter` of each design."""
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        loop = relaxation.loop
+        self._bends = relaxation.bends
+        results = ca.SX.sym("result", len(self._bends))
+        written = relaxation.written(lambda i, _: results[i])
+        sums = ca.vertcat(written.operands, symbolic(watched_rows(loop)) @ loop.watched)
+        sums = ca.substitute(sums, loop.u, written.command)
+        terms = ca.vertcat(loop.z, loop.w, results)
+        weights = ca.substitute(ca.horzcat(ca.jacobian(sums, terms), sums), terms, ca.SX.zeros(terms.shape))
+        tapes = list(dict.fromkeys(bend.tape for bend in self._bends))
+        self._tape_of = [tapes.index(bend.tape) for bend in self._bends]
+        items = [weights, *(tape.coefficients for tape in tapes)]
+        self._numbers = Evaluator(loop.constants, items, vectors=range(1, len(items)))
+
+    def __call__(self, instance: Instance) -> "Fitter":
+        """For all values of the uncertain parameters. They are set to NaN, so that what depends on one is unknown."""
+        return self._at(instance, np.full(len(instance.parameters), np.nan))
+
+    def first_guess(self, instance: Instance) -> Array:
+        """The ranges at step 0, at the instance's own values of the uncertain parameters."""
+        return self._at(instance, instance.parameters).at_start()
+
+    def _at(self, instance: Instance, parameters: Array) -> "Fitter":
+        weights, *coefficients = self._numbers(np.concatenate([instance.design, parameters, instance.gain]))
+        rules = []
+        for bend, tape in zip(self._bends, self._tape_of, strict=True):
+            shaping = np.array(bend.operation.parameters, dtype=np.intp) - bend.tape.variables
+            if np.isnan(coefficients[tape][shaping]).any():
+                raise Undecidable("An exponent, a table or a clip's limit is uncertain or NaN.")
+            rules.append(rule_of(bend.operation, bend.tape, coefficients[tape]))
+        return Fitter(self._bends, rules, weights, instance)
+
+
+class Fitter:
+    """`weights` gives each operand, and then each column of the watched table, over (z, w, the bends' results, 1)."""
+
+    def __init__(self, bends: list[Bend], rules: list[Rule], weights: Array, instance: Instance) -> None:
+        self._bends = bends
+        self._rules = rules
+        self._weights = weights
+        self._instance = instance
+        self._operands = bends[-1].rows.stop if bends else 0
+        self._inflow = np.vstack([np.transpose(of.bounds()) for of in (instance.disturbance_set, instance.noise_set)])
+        self._order = weights.shape[1] - len(self._inflow) - len(bends) - 1
+
+    def at_start(self) -> Array:
+        """The ranges at step 0, by interval arithmetic."""
+        instance = self._instance
+        start = np.vstack([np.transpose(instance.region.bounds()), np.tile(instance.memory_start[:, None], 2)])
+        anything = np.tile([-np.inf, np.inf], (self._operands, 1))
+        return self._fit(anything, start[: self._order]).ranges
+
+    def widened(self, ranges: Array, share: float) -> Array:
+        """By this share of their widths on each side, but not past a kink, where a remainder would set in."""
+        size = np.abs(ranges).max(axis=1)
+        room = share * (np.ptp(ranges, axis=1) + 1e-6 * size + 1e-100)
+        wider = ranges + room[:, None] * [-1.0, 1.0]
+        for bend, rule in zip(self._bends, self._rules, strict=True):
+            if isinstance(rule, Polyline):
+                row = bend.rows.start
+                lower, upper = ranges[row]
+                wider[row, 0] = rule.knots[rule.knots < lower].max(initial=wider[row, 0])
+                wider[row, 1] = rule.knots[rule.knots > upper].min(initial=wider[row, 1])
+        return wider
+
+    def fit(self, wanted: Array) -> Fit:
+        """On the part of the `wanted` ranges that the operands can be in."""
+        return self._fit(wanted, np.tile([-np.inf, np.inf], (self._order, 1)))
+
+    def _fit(self, wanted: Array, states: Array) -> Fit:
+        terms = np.vstack([states, self._inflow, np.zeros((len(self._bends), 2)), [1.0, 1.0]])
+        first_result = len(states) + len(self._inflow)
+        ranges = np.zeros((self._operands, 2))
+        known = np.zeros((self._operands, 2))
+        slopes = np.zeros(self._operands)
+        offsets, errors = np.zeros((2, len(self._bends)))
+        for i, (bend, rule) in enumerate(zip(self._bends, self._rules, strict=True)):
+            rows = bend.rows
+            known[rows] = _range_of_sums(self._weights[rows], terms)
+            ranges[rows] = np.clip(wanted[rows], known[rows, :1], known[rows, 1:])
+            arguments: list[Interval] = [(row[:1], row[1:]) for row in ranges[rows]]
+            terms[first_result + i] = np.concatenate(rule.range(*arguments))
+            line = rule.fit(*arguments)
+            slopes[rows] = np.concatenate(line.slopes)
+            offsets[i] = line.offset.item()
+            errors[i] = line.error.item() if np.isfinite(terms[first_result + i]).all() else np.inf
+        ceilings = _range_of_sums(self._weights[self._operands :], terms)[:, 1]
+        return Fit(ranges, known, ceilings, Lines(slopes, offsets, errors))
+
+
+def _range_of_sums(weights: Array, terms: Array) -> Array:
+    """A row (lower, upper) for each weighted sum of the terms. An end that is NaN is not known, and so is infinite."""
+    products = np.where(weights[..., None] == 0, 0.0, weights[..., None] * terms)
+    lower = products.min(axis=-1).sum(axis=-1)
+    upper = products.max(axis=-1).sum(axis=-1)
+    return np.column_stack([np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)])

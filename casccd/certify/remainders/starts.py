@@ -1,0 +1,37 @@
+"""A set of the loop's whole state, from which a relaxed tube goes on where an enclosure has ended."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from casccd.arrays import Array
+
+# Generators that a zonotope keeps, for each of its coordinates.
+_KEPT = 24
+
+
+class ZonotopeHull:
+    """The convex hull of zonotopes, each given as the columns (centre, generators). It is known by its support."""
+
+    def __init__(self, zonotopes: Sequence[Array]) -> None:
+        self.dim = len(zonotopes[0])
+        self._parts = [(columns[:, 0], _fewer(columns[:, 1:])) for columns in zonotopes]
+
+    def bounds(self) -> tuple[Array, Array]:
+        axes = np.eye(self.dim)
+        return -self._support(-axes), self._support(axes)
+
+    def _support(self, directions: Array) -> Array:
+        values = [directions @ centre + np.abs(directions @ spread).sum(axis=-1) for centre, spread in self._parts]
+        return np.max(values, axis=0)
+
+
+def _fewer(generators: Array) -> Array:
+    """Those of a zonotope that holds this one: the largest, and a box about the rest along their principal axes."""
+    widths = np.abs(generators).sum(axis=1, keepdims=True)
+    scale = np.where(widths > 0, widths, 1.0)
+    order = np.argsort(-np.linalg.norm(generators / scale, axis=0))
+    kept, rest = np.split(generators[:, order], [_KEPT * len(generators)], axis=1)
+    scaled = rest / scale
+    axes = np.linalg.eigh(scaled @ scaled.T)[1]
+    return np.hstack([kept, scale * axes * np.abs(axes.T @ scaled).sum(axis=1)])

@@ -1,0 +1,169 @@
+"""The exact tube of a relaxed loop, along the real loop's faces and along the operands of its bends."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from casccd.arrays import Array, Matrix, simplest, symbolic
+from casccd.certify.findings import EXTRA_STEPS, FaceBounds
+from casccd.certify.linear.between import ContinuousBounds
+from casccd.certify.linear.checker import FEWEST_PARTS, LinearChecker
+from casccd.certify.linear.matrices import magnitude
+from casccd.certify.linear.sampled import SampledBounds, loop_directions
+from casccd.certify.linear.system import System
+from casccd.certify.uncertain.enclosure import Enclosures
+from casccd.certify.uncertain.pieces import Piece
+from casccd.loop.closed_loop import Loop
+from casccd.loop.faces import Faces
+from casccd.loop.instance import Instance
+from casccd.loop.relaxation import Lines, Relaxation
+from casccd.modeling.parameters import Variable, Variables
+
+# A tail bound within this share of a face's range of the last steps leaves little to gain from more of them.
+_SETTLED = 1e-4
+# A tube that is this many times as wide as within the horizon is taken to grow without end.
+_RUNAWAY = 1e3
+# Radians per part of a step, and the most parts, where a remainder or a limit needs every instant.
+_PHASE = 0.05
+_MOST_PARTS = 32
+# Multiplications spent on one tube past its horizon: about a second.
+_EXTRA_WORK = 2e9
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """A row of `values` for each step, then a `tail` for all later steps, which may be infinite.
+
+    The columns are the real loop's faces, then each operand, then each operand's negative.
+    """
+
+    system: System
+    parts: int
+    values: Array
+    tail: Array
+    cost_table: Array
+
+
+class RelaxedTubes:
+    """The lines are further design variables of the linear loop, which is therefore compiled once."""
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        real = relaxation.loop
+        sizes = relaxation.operand_count, len(relaxation.bends), len(relaxation.bends)
+        lines = Lines(*(ca.SX.sym(name, size) for name, size in zip(Lines._fields, sizes, strict=True)))
+        unbounded = np.full(sum(sizes), np.inf)
+        design = Variables([*real.design, Variable("lines", ca.vertcat(*lines), -unbounded, unbounded)])
+        linear, operands = relaxation.linear(lines)
+        self._real = real
+        self._loop = dataclasses.replace(_watching(linear, operands), design=design)
+        self._checker = LinearChecker(self._loop)
+        self._directions = loop_directions(self._loop)
+        self._lasting = np.concatenate([~real.faces.returning & real.between_samples, *[relaxation.moving()] * 2])
+
+    def bounds(self, instance: Instance, lines: Lines, piece: Piece) -> Bounds:
+        """For all parameters in the piece, from the instance's start. Raises `Undecidable` at a pole."""
+        centre = self._checker.instance(np.concatenate([instance.design, *lines]), piece.centre)
+        centre = dataclasses.replace(centre, region=instance.region, memory_start=instance.memory_start)
+        system = self._checker.system(centre)
+        if (piece.lower < piece.upper).any():
+            system = self._enclosures(system, piece.lower, piece.upper)
+        tube: SampledBounds | ContinuousBounds
+        if self._lasting.any():
+            parts = _parts(system)
+            system = system if self._real.between_samples else _holding(system, self._real.v.shape[0])
+            tube = ContinuousBounds(system, self._directions, parts, self._lasting)
+        else:
+            parts = 0
+            tube = SampledBounds(system, self._directions, system.recursion())
+        values, tail = self._followed(tube, self._most_steps(system, parts))
+        return Bounds(system, parts, values, tail, tube.cost_table)
+
+    def support(self, bounds: Bounds, directions: Array, steps: int) -> Array:
+        """Along rows over the real loop's signals, at samples 0 … `steps`."""
+        rows = np.pad(directions, ((0, 0), (0, len(self._loop.names) - directions.shape[1])))
+        return self._checker.support_of(bounds.system, rows, steps, bounds.parts)
+
+    @cached_property
+    def _enclosures(self) -> Enclosures:
+        return Enclosures(self._loop, self._checker.matrices)
+
+    def _most_steps(self, system: System, parts: int) -> int:
+        rows = len(self._directions.basis) + system.order + (parts + 1) * np.count_nonzero(self._lasting)
+        columns = system.order + (parts + 1) * self._loop.v.shape[0]
+        work = 10 * rows * columns * system.order * (1 + self._loop.uncertain.size) ** 2
+        return self._loop.horizon + min(EXTRA_STEPS, int(_EXTRA_WORK / work))
+
+    def _followed(self, tube: FaceBounds, most_steps: int) -> tuple[Array, Array]:
+        """The values and the tail. It stops when the tail has settled, or is seen not to."""
+        loop = self._loop
+        needed = ~loop.faces.returning
+        values = tube.advance(loop.horizon + 1)
+        sizes = np.abs(values).max(axis=0)
+        tail = np.full(len(needed), np.inf)
+        while loop.invariance != "none" and (values[-1] <= _RUNAWAY * sizes.max(initial=0.0))[needed].all():
+            found = tube.tail()
+            tail = np.full(len(needed), np.inf) if found is None else found
+            slack = tail - values[-2:].max(axis=0)
+            spread = np.ptp(values, axis=0) + 1e-3 * sizes
+            if (slack <= _SETTLED * spread)[needed].all() or len(values) > most_steps:
+                return _or_infinite(values), _or_infinite(tail)
+            values = np.vstack([values, tube.advance(len(values))])
+        return _or_infinite(values), np.full(len(needed), np.inf)
+
+
+def _watching(loop: Loop, operands: ca.SX) -> Loop:
+    """The loop with the operands as further signals, and a face without a limit on either side of each."""
+    count = operands.shape[0]
+    faces = loop.faces
+    names = tuple(f"operand {i + 1}" for i in range(count))
+    picks = np.eye(count, len(loop.names) + count, len(loop.names))
+
+    def padded(rows: Matrix) -> Matrix:
+        return simplest(ca.horzcat(symbolic(rows), ca.SX(rows.shape[0], count)))
+
+    def marked(mask: Array) -> Array:
+        return np.pad(mask, (0, 2 * count))
+
+    watching = Faces(
+        names=(*faces.names, *names, *names),
+        sides=(*faces.sides, *["upper"] * count, *["lower"] * count),
+        units=(*faces.units, *[""] * (2 * count)),
+        H=np.vstack([np.pad(faces.H, ((0, 0), (0, count))), picks, -picks]),
+        bounds=np.full(len(faces) + 2 * count, np.inf),
+        returning=marked(faces.returning),
+        on_state=marked(faces.on_state),
+        on_output=marked(faces.on_output),
+        on_rate=marked(faces.on_rate),
+    )
+    return dataclasses.replace(
+        loop,
+        signals=ca.vertcat(loop.signals, operands),
+        names=(*loop.names, *names),
+        units=(*loop.units, *[""] * count),
+        faces=watching,
+        cost=dataclasses.replace(loop.cost, rows=padded(loop.cost.rows)),
+    )
+
+
+def _holding(system: System, count: int) -> System:
+    """The system whose first `count` disturbances are held over each step, as inputs are. The others stay free."""
+    held = np.eye(system.E.shape[1], count)
+    free = np.eye(system.E.shape[1]) - held @ held.T
+    return dataclasses.replace(
+        system,
+        B=np.concatenate([system.B, system.E @ held], axis=1),
+        E=system.E @ free,
+        applied=np.concatenate([system.applied, system.placed(held.T, system.v.start)]),
+    )
+
+
+def _parts(system: System) -> int:
+    speed = np.abs(np.linalg.eigvals(np.nan_to_num(magnitude(system.A)))).max()
+    return int(np.ceil(np.clip(speed * system.loop.dt / _PHASE, FEWEST_PARTS, _MOST_PARTS)))
+
+
+def _or_infinite(bounds: Array) -> Array:
+    return np.where(np.isfinite(bounds), bounds, np.inf)
