@@ -55,6 +55,7 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
     names, units = _signal_names(problem)
     region, disturbances = _sets(problem)
     require_declared(design, uncertain, {"operating_region": region, "disturbance_set": disturbances})
+    require_declared(design, uncertain, {"Saturated's anti_windup": law.anti_windup})
     return Loop(
         specification=problem,
         kind=kind,
@@ -70,7 +71,7 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
         u=u,
         command=None if law.command is None else sensed(law.command),
         applied=applied,
-        update=ca.vertcat(sensed(law.update), *[u, *earlier][:-1]),
+        update=ca.vertcat(sensed(law.next_memory(u)), *[u, *earlier][:-1]),
         memory_start=simplest(memory_start, vector=True),
         remembers=bool(law.memory.shape[0] or (problem.input_delay and plant.inputs)),
         signals=ca.vertcat(x, u, outputs, rates),

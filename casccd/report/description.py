@@ -8,7 +8,7 @@ import numpy as np
 from casccd.arrays import Array, is_symbolic
 from casccd.errors import ModelError, count
 from casccd.loop.evaluator import Evaluator
-from casccd.modeling.controllers import Saturated
+from casccd.modeling.controllers import Controller, Saturated
 from casccd.problem import Problem, loop_of
 from casccd.report.quantities import quantities_of
 from casccd.results.blocks import Cell, Table
@@ -50,13 +50,11 @@ def run_table(problem: Problem, run: Trajectory) -> Table:
 
 
 def _loop_table(problem: Problem) -> Table:
-    controller, plant = problem.controller, problem.plant
-    law = "none" if controller is None else type(controller).__name__
-    law += f" {type(controller.controller).__name__}" if isinstance(controller, Saturated) else ""
+    plant = problem.plant
     when = "at every instant" if problem.between_samples else "at every sample"
     rows = [
         ["plant", f"{type(plant).__name__}, in {'discrete' if plant.discrete else 'continuous'} time"],
-        ["controller", law],
+        ["controller", _controller_in_words(problem.controller)],
         ["sample time", number(problem.dt, "s") if problem.dt else ""],
         ["input delay", count(problem.input_delay, "sample") if problem.input_delay else ""],
         ["horizon", "chosen by the search" if problem.horizon == "auto" else count(loop_of(problem).horizon, "step")],
@@ -66,6 +64,15 @@ def _loop_table(problem: Problem) -> Table:
         ["constraints", ", ".join(problem.constraints)],
     ]
     return Table("Loop", ("", ""), [row for row in rows if row[1]])
+
+
+def _controller_in_words(controller: Controller | None) -> str:
+    if controller is None:
+        return "none"
+    if not isinstance(controller, Saturated):
+        return type(controller).__name__
+    words = f"Saturated {type(controller.controller).__name__}"
+    return words if controller.anti_windup is None else f"{words}, with anti-windup by back-calculation"
 
 
 def _signal_table(problem: Problem, design: Mapping[str, Any] | None) -> Table:

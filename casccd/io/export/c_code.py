@@ -52,9 +52,12 @@ def _law(designed: Designed, name: str) -> tuple[str, str]:
         lower, upper = (ca.densify(symbolic(limit)) for limit in law.clip)
         command = ca.fmin(ca.fmax(command, lower), upper)
     constants = ca.SX(ca.DM(designed.instance.constants.reshape(-1, 1)))
-    results = [ca.densify(ca.substitute(part, loop.constants, constants)) for part in (command, law.update)]
+    parts = (command, law.next_memory(command))
+    results = [ca.densify(ca.substitute(part, loop.constants, constants)) for part in parts]
     kernel = ca.Function(f"{name}_kernel", [law.measured, law.memory], results, ["measured", "memory"], ["u", "next"])
-    designed.controller()  # Refuses a gain that is not finite.
+    # These refuse a gain that is not finite.
+    designed.controller()
+    designed.clip()
     generator = ca.CodeGenerator(f"{name}_kernel", {"with_export": False})
     generator.add(kernel)
     size = law.memory.shape[0]

@@ -102,9 +102,13 @@ class Designed:
         return Affine(_finite(matrix, "closed loop"), states, (*plant.disturbances, *noise), outputs, loop.dt)
 
     def clip(self) -> dict[str, Array]:
-        """The actuator's limits, if it has any."""
-        limits = zip(("lower", "upper"), self.loop.law.clip or (), strict=False)
-        return {side: self.numbers(symbolic(limit)) for side, limit in limits}
+        """The actuator's limits, and the anti-windup gain as memory × inputs, as far as the controller has them."""
+        law = self.loop.law
+        limits = zip(("lower", "upper"), law.clip or (), strict=False)
+        fields = {side: self.numbers(symbolic(limit)) for side, limit in limits}
+        if law.anti_windup is not None:
+            fields["anti_windup"] = _finite(self.numbers(law.anti_windup), "anti-windup gain")
+        return fields
 
     def quadratic_program(self) -> dict[str, Array]:
         """An MPC's plan U minimises ½ Uᵀ H U + (G x + g)ᵀ U within [lower, upper]."""

@@ -51,10 +51,11 @@ class Sensors:
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """u = clip(`command`), and memory⁺ = `update` from a memory of zero.
+    """u = clip(`command`), and memory⁺ = `update` + `anti_windup` (u − `command`) from a memory of zero.
 
-    Both are expressions in the memory and in `measured`, a symbol that stands for the sensors' reading. `command` is
-    None where u comes from an optimisation. `rest` is the input that fills a delay line at the start.
+    `command` and `update` are expressions in the memory and in `measured`, a symbol that stands for the sensors'
+    reading. `command` is None where u comes from an optimisation. `rest` is the input that fills a delay line at the
+    start.
     """
 
     sensors: Sensors
@@ -68,6 +69,16 @@ class Law:
     riccati: Riccati | None = None
     predictive: Any = None
     """An MPC's record of its optimisation."""
+    integrals: ca.SX | None = None
+    """Of a PID, memory × inputs: 1 where that entry of the memory is that input's integral."""
+    anti_windup: ca.SX | None = None
+    """Memory × inputs."""
+
+    def next_memory(self, u: ca.SX) -> ca.SX:
+        """memory⁺, where `u` is the command after the clip."""
+        if self.anti_windup is None:
+            return self.update
+        return self.update + self.anti_windup @ (u - self.command)
 
 
 class Controller(ABC):
@@ -85,10 +96,12 @@ class Controller(ABC):
         return dataclasses.replace(self, noise=noise)  # type: ignore[type-var]
 
     def _convert(self, *, matrices: Sequence[str] = (), vectors: Sequence[str] = ()) -> None:
-        for name in (*matrices, *vectors):
-            if getattr(self, name) is not None:
-                convert = as_matrix if name in matrices else as_vector
-                store(self, **{name: convert(getattr(self, name), self._called(name))})
+        """Store each of these fields as a matrix or a vector, unless it is None."""
+        for names, convert in ((matrices, as_matrix), (vectors, as_vector)):
+            for name in names:
+                given = getattr(self, name)
+                if given is not None:
+                    store(self, **{name: convert(given, self._called(name))})
 
     def _called(self, name: str) -> str:
         return f"{type(self).__name__}'s {name}"
@@ -141,7 +154,8 @@ def measure(
 ) -> tuple[Sensors, ca.SX, tuple[int, str]]:
     """The sensors, the symbol for their reading, and their number with the reason for it."""
     names = measured_names(wiring.plant, measures)
-    size = len(names), f"the controller measures {count(len(names), 'signal')} ({listing(names)})"
+    meaning = f"the controller measures {count(len(names), 'signal')} ({listing(names)})"
+    size = (len(names), meaning)
     reading = ca.vertcat(_nothing(), *(wiring.signals[name] for name in names))
     measured = ca.SX.sym("measured", len(names))
     if noise is None:
@@ -149,16 +163,17 @@ def measure(
     if not isinstance(noise, ConvexSet):
         raise ModelError(f"noise must be a set, such as Box.symmetric([0.001]), not {noise!r}.")
     if noise.dim != len(names):
-        raise ModelError(f"noise has {count(noise.dim, 'coordinate')} but {size[1]}.")
+        raise ModelError(f"noise has {count(noise.dim, 'coordinate')} but {meaning}.")
     error = ca.SX.sym("noise", len(names))
     return Sensors(names, reading + error, error, noise), measured, size
 
 
 def weight_matrix(value: MatrixLike, name: str, size: tuple[int, str]) -> Matrix:
     """A square weight from a matrix, from its diagonal, or from one number."""
+    length, meaning = size
     if 1 in value.shape:
-        diagonal = sized(as_vector(value, name), size[0], name, size[1])
+        diagonal = sized(as_vector(value, name), length, name, meaning)
         return ca.diag(diagonal) if is_symbolic(diagonal) else np.diag(diagonal)
-    if value.shape != (size[0], size[0]):
-        raise ModelError(f"{name} is {value.shape[0]} × {value.shape[1]} but {size[1]}.")
+    if value.shape != (length, length):
+        raise ModelError(f"{name} is {value.shape[0]} × {value.shape[1]} but {meaning}.")
     return (value + value.T) / 2

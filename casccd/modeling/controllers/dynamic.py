@@ -38,9 +38,12 @@ class DynamicFeedback(Controller):
 
     def _connect(self, wiring: Wiring) -> Law:
         sensors, y, size = measure(wiring, self.measures, self.noise)
-        order = self.A.shape[0], f"its A has {self.A.shape[0]} rows"
+        length = self.A.shape[0]
+        order = (length, f"its A has {length} rows")
         inputs = inputs_of(wiring)
-        q, error, rest = ca.SX.sym("q", order[0]), y - self._vector("y_ref", *size), self._vector("u_ref", *inputs)
+        q = ca.SX.sym("q", length)
+        error = y - self._vector("y_ref", *size)
+        rest = self._vector("u_ref", *inputs)
         return Law(
             sensors,
             y,
@@ -48,7 +51,7 @@ class DynamicFeedback(Controller):
             rest=rest,
             memory=q,
             update=self._matrix("A", order, order) @ q + self._matrix("B", order, size) @ error,
-            memory_names=tuple(f"q{i + 1}" for i in range(order[0])),
+            memory_names=tuple(f"q{i + 1}" for i in range(length)),
         )
 
 
@@ -79,26 +82,35 @@ class PID(Controller):
 
     def _connect(self, wiring: Wiring) -> Law:
         sensors, y, size = measure(wiring, self.measures, self.noise)
-        if size[0] != len(wiring.plant.inputs):
-            raise ModelError(
-                f"A PID needs one measured signal for each input, but {size[1]} and {inputs_of(wiring)[1]}."
-            )
-        kp, ki, kd, rest = (self._vector(name, *size) for name in ("kp", "ki", "kd", "u_ref"))
-        lag = wiring.dt * ca.SX.ones(size[0]) if self.filter_time is None else self._vector("filter_time", *size)
+        inputs, inputs_meaning = inputs_of(wiring)
+        if len(sensors.names) != inputs:
+            raise ModelError(f"A PID needs one measured signal for each input, but {size[1]} and {inputs_meaning}.")
+        kp = self._vector("kp", *size)
+        ki = self._vector("ki", *size)
+        kd = self._vector("kd", *size)
+        rest = self._vector("u_ref", *size)
+        lag = wiring.dt * ca.SX.ones(inputs) if self.filter_time is None else self._vector("filter_time", *size)
         error = self._vector("setpoint", *size) - y
         command = ca.densify(rest + kp * error)
-        memory, update, names = [ca.SX(0, 1)], [ca.SX(0, 1)], []
+        memory = ca.SX(0, 1)
+        update = ca.SX(0, 1)
+        integrals = ca.SX(0, inputs)
+        names = []
         # A term whose gain is the constant zero gets no memory: an unused integral would drift for ever.
         for i, name in enumerate(sensors.names):
             if not ki[i].is_zero():
-                memory.append(ca.SX.sym("integral"))
-                update.append(memory[-1] + wiring.dt * error[i])
+                integral = ca.SX.sym("integral")
+                command[i] += ki[i] * integral
+                memory = ca.vertcat(memory, integral)
+                update = ca.vertcat(update, integral + wiring.dt * error[i])
+                integrals = ca.vertcat(integrals, ca.SX.eye(inputs)[i, :])
                 names.append(f"{name}_integral")
-                command[i] += ki[i] * memory[-1]
             if not kd[i].is_zero():
-                memory.append(ca.SX.sym("filter"))
-                derivative = (error[i] - memory[-1]) / (lag[i] + wiring.dt)
-                update.append(memory[-1] + wiring.dt * derivative)
-                names.append(f"{name}_filter")
+                filtered = ca.SX.sym("filter")
+                derivative = (error[i] - filtered) / (lag[i] + wiring.dt)
                 command[i] += kd[i] * derivative
-        return Law(sensors, y, command, rest, ca.vertcat(*memory), ca.vertcat(*update), tuple(names))
+                memory = ca.vertcat(memory, filtered)
+                update = ca.vertcat(update, filtered + wiring.dt * derivative)
+                integrals = ca.vertcat(integrals, ca.SX(1, inputs))
+                names.append(f"{name}_filter")
+        return Law(sensors, y, command, rest, memory, update, tuple(names), integrals=integrals)

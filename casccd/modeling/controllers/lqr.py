@@ -40,8 +40,11 @@ class LQR(Controller):
     def _connect(self, wiring: Wiring) -> Law:
         if not isinstance(wiring.plant, LinearPlant):
             raise ModelError(f"LQR on a {type(wiring.plant).__name__} is not supported: it needs a LinearPlant.")
-        inputs, states = inputs_of(wiring), states_of(wiring)
+        inputs = inputs_of(wiring)
+        states = states_of(wiring)
         sensors, x = whole_state(wiring)
-        K, rest = ca.SX.sym("lqr", inputs[0], states[0]), self._vector("u_ref", *inputs)
+        K = ca.SX.sym("lqr", inputs[0], states[0])
+        rest = self._vector("u_ref", *inputs)
         riccati = Riccati(K, weight_matrix(self.Q, "LQR's Q", states), weight_matrix(self.R, "LQR's R", inputs))
-        return Law(sensors, x, rest + K @ (x - self._vector("x_ref", *states)), rest, riccati=riccati)
+        error = x - self._vector("x_ref", *states)
+        return Law(sensors, x, rest + K @ error, rest, riccati=riccati)

@@ -71,7 +71,8 @@ class MPC(Controller):
     def _connect(self, wiring: Wiring) -> Law:
         if not isinstance(wiring.plant, LinearPlant):
             raise ModelError(f"MPC on a {type(wiring.plant).__name__} is not supported: it needs a LinearPlant.")
-        inputs, states = inputs_of(wiring), states_of(wiring)
+        inputs = inputs_of(wiring)
+        states = states_of(wiring)
         require_at_most(self.horizon * inputs[0], MAX_PLANNED_INPUTS, "MPC's horizon × the number of inputs")
         Q = weight_matrix(self.Q, "MPC's Q", states)
         lower, upper = input_limits(self, wiring)

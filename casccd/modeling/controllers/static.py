@@ -92,7 +92,8 @@ class NonlinearFeedback(Controller):
 
     def _connect(self, wiring: Wiring) -> Law:
         sensors, y, _ = measure(wiring, self.measures, self.noise)
-        command, (size, meaning) = self.law(y), inputs_of(wiring)
+        command = self.law(y)
+        size, meaning = inputs_of(wiring)
         if command.shape[0] != size:
             raise ModelError(f"law(y) returns {count(command.shape[0], 'entry')} but {meaning}.")
         return Law(sensors, y, command, np.zeros(size))
