@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.linalg.lapack import dgebal
 
+from casccd.arrays import Array, Mask
+
 
 def sample(A: Any, held: Any, dt: float) -> tuple[Any, Any]:
     """(e^{A dt}, ∫₀^dt e^{A s} ds · held): the step of ẋ = A x + held · w with w constant."""
@@ -26,4 +28,17 @@ def exponential(matrix: Any) -> Any:
     loose = ~balanced.any(axis=1)
     shrink = np.where(loose, 2.0 ** -np.ceil(np.log2(np.maximum(np.abs(balanced).sum(axis=0), 1.0))), 1.0)
     scale = scale * shrink
-    return expm(balanced * shrink) * scale[:, None] / scale
+    computed = expm(balanced * shrink) * scale[:, None] / scale
+    # Rounding must not couple states that no chain of entries joins: one of them may grow without bound.
+    return np.where(_joined(matrix), computed, np.eye(len(matrix)))
+
+
+def _joined(matrix: Array) -> Mask:
+    """Where some power of the matrix, from the first on, may be nonzero."""
+    joined = matrix != 0
+    while True:
+        links = joined.astype(np.float32)
+        longer = joined | (links @ links > 0)
+        if (longer == joined).all():
+            return joined
+        joined = longer

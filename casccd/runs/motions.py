@@ -74,6 +74,10 @@ class AffineMotion:
         self._regions = regions
 
     def __call__(self, arguments: Array) -> Array:
+        if not np.isfinite(arguments).all():
+            # A state that has overflowed spoils only the states that it acts on.
+            matrices = self._of_each(arguments)
+            return np.where(matrices != 0, matrices * arguments[:, None], 0.0).sum(axis=2)
         if len(self._matrices) == 1:
             return arguments @ self._matrices[0].T
         return np.einsum("rij,rj->ri", self._of_each(arguments), arguments)
