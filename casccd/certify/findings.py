@@ -15,6 +15,10 @@ from casccd.results.certificate import Proof
 EXTRA_STEPS = 10_000
 # A tail bound within this share of the computed peak leaves nothing to gain from more steps.
 _SETTLED = 1e-7
+# A tube's pace is judged only after this many steps, by which a loop of ordinary speed is well on its way.
+_LEAST_FOR_PACE = 256
+# A tail bound that moves by less than this share of its slack, as the steps double, is as tight as it gets.
+_STEADY = 0.01
 # Faces past their limits that a counterexample is looked for on.
 _SUSPECTS = 4
 # In place of a step: all the steps after those that were computed.
@@ -70,18 +74,24 @@ class Findings:
 def follow(loop: Loop, bounds: Array, tube: FaceBounds, extra: int = EXTRA_STEPS, *, patient: bool = True) -> Findings:
     """Follow a tube until it returns to R(0), settles, passes a limit, or is `extra` steps past the horizon.
 
-    A `patient` follower goes on past its first proof by the tail, for tighter margins or a late return.
+    A `patient` follower goes on past its first proof by the tail, for tighter margins or a late return, unless the
+    tube is too slow to settle in the steps that are left.
     """
     values = tube.advance(loop.horizon + 1)
+    tail = None
     while True:
         so_far = summarise(loop, bounds, values)
-        if so_far.proof is not None or not so_far.keeps_limits(loop, bounds) or not np.isfinite(values[-1]).all():
+        overflowed = not np.isfinite(values[-1, ~loop.faces.returning]).all()
+        if so_far.proof is not None or overflowed or not so_far.keeps_limits(loop, bounds):
             return so_far
         left = loop.horizon + extra - so_far.followed
-        tail = tube.tail()
+        earlier = tail
+        latest = tube.tail()
+        tail = _tighter(earlier, latest)
         if tail is not None:
             whole = summarise(loop, bounds, values, tail)
-            done = left <= 0 or not patient or _has_settled(values, tail, bounds)
+            settled = _has_settled(values, tail, bounds)
+            done = left <= 0 or not patient or settled or _is_too_slow(values, earlier, latest, left)
             if done and whole.keeps_limits(loop, bounds):
                 return whole
         if left <= 0:
@@ -149,10 +159,32 @@ def merged(parts: Sequence[Findings]) -> Findings:
     )
 
 
+def _tighter(earlier: Array | None, later: Array | None) -> Array | None:
+    """The lower of two bounds on the tail. One that was found earlier still holds all the steps that are left."""
+    if earlier is None:
+        return later
+    if later is None:
+        return earlier
+    return np.fmin(earlier, later)
+
+
 def _has_settled(values: Array, tail: Array, bounds: Array) -> bool:
-    slack = tail - values[-2:].max(axis=0)
+    """Whether each face that the tail bounds at all has come to rest at that bound. One that falls may return."""
+    slack = np.abs(tail - values[-2:].max(axis=0))
     sizes = np.abs(values).max(axis=0) + np.abs(bounds)
-    return bool((np.isinf(slack) | (slack <= _SETTLED * sizes)).all())
+    return bool((np.isinf(tail) | (slack <= _SETTLED * sizes)).all())
+
+
+def _is_too_slow(values: Array, earlier: Array | None, latest: Array | None, left: int) -> bool:
+    """Whether some face has a steady bound on its tail, which at its present pace it cannot reach in `left` steps."""
+    if earlier is None or latest is None or len(values) < _LEAST_FOR_PACE:
+        return False
+    recent = values[len(values) // 2 :]
+    slack = latest - recent.max(axis=0)
+    pace = np.ptp(recent, axis=0) / len(recent)
+    steady = np.abs(latest - earlier) < _STEADY * slack
+    rising = recent[-1] > recent[0]
+    return bool((steady & rising & (pace * left < slack)).any())
 
 
 def _binding_bounds(loop: Loop, bounds: Array, values: Array, tail: Array | None) -> Array:

@@ -1,5 +1,6 @@
 """The checker of a linear loop. At samples its tube is exact. Between them, each step is cut as finely as it takes."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,7 @@ from casccd.runs.cases import Cases
 from casccd.runs.linear import Aim, attaining_runs
 from casccd.runs.replay import breaks_limit
 from casccd.runs.runner import Runner
+from casccd.runs.unsettled import state_names, unsettled_mode
 
 # Multiplications spent past the horizon: about a minute. A loop of some 400 states or more gets fewer steps.
 _EXTRA_WORK = 5e11
@@ -73,8 +75,20 @@ class LinearChecker(Checker):
             cost_table=tube.cost_table,
             attained_cost_table=self.attained_cost_table(tube.system, tube.parts) if tube.parts else tube.cost_table,
             runs=self.worst_runs([tube]) if breach is None else breach,
-            doubt=f"Each step was cut into {tube.parts} parts." if tube.parts and tube.findings.suspects else "",
+            doubt=self.doubt_about(tube),
         )
+
+    def doubt_about(self, tube: FollowedTube) -> str:
+        """Why a tube at one value of the parameters proves nothing, where there is more to say than its bounds do."""
+        findings = tube.findings
+        system = tube.system
+        if findings.suspects:
+            return f"Each step was cut into {tube.parts} parts." if tube.parts else ""
+        if findings.proof is not None or not findings.keeps_limits(self.loop, system.instance.bounds):
+            return ""
+        faces = self.loop.faces
+        limited = system.closed(faces.H[~faces.returning])[:, : system.order].any(axis=0)
+        return unsettled_mode(system.recursion().F, state_names(self.loop), limited)
 
     def support(self, design: Array, directions: Array, steps: int) -> Array:
         system = self.system(self.instance(design))
@@ -109,7 +123,8 @@ class LinearChecker(Checker):
         work = (len(self._directions.basis) + system.order) * system.order**2 + self._node_work(parts)
         extra = min(extra, int(_EXTRA_WORK / work))
         bounds = self.face_bounds(system, parts)
-        findings = follow(self.loop, system.instance.bounds, bounds, extra, patient=patient)
+        loop = dataclasses.replace(self.loop, remembers=system.remembers)
+        findings = follow(loop, system.instance.bounds, bounds, extra, patient=patient)
         moments = bounds.worst_moments if isinstance(bounds, ContinuousBounds) else None
         return FollowedTube(system, parts, findings, bounds.cost_table, moments)
 

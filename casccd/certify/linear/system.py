@@ -8,6 +8,8 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Matrix, is_symbolic
+from casccd.certify.linear.lasting import lasting_sets
+from casccd.certify.linear.matrices import magnitude
 from casccd.certify.linear.recursion import ONE, Image, Recursion, Sweep, total_extent
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
@@ -71,6 +73,12 @@ class System:
     def noise(self) -> slice:
         return slice(self.v.stop, self.command.shape[1] - 1)
 
+    @property
+    def remembers(self) -> bool:
+        """Whether the memory acts on an input at this design. An integral whose gain is zero does not."""
+        memory = slice(self.states, self.order)
+        return bool(magnitude(self.command)[:, memory].any() or magnitude(self.applied)[:, memory].any())
+
     def hold(self, duration: float) -> tuple[Any, Any, Any]:
         """(Φ, drive, Γ): after `duration` with v held, x is Φ x + drive ζ + Γ v. A discrete plant takes one step."""
         Phi = self.A
@@ -111,7 +119,7 @@ class System:
         if instance.memory_start.any():
             start.append(Image(np.append(np.zeros(self.states), instance.memory_start)[:, None], ONE))
         sources = [Image(step[:, columns], of) for columns, of in self._sources]
-        return Recursion(step[:, : self.order].copy(), start, [*sources, *inflow])
+        return Recursion(step[:, : self.order].copy(), start, [*sources, *inflow], self._lasting)
 
     def sweep(self, recursion: Recursion, rows: Any, extra: Array | float = 0.0) -> Sweep:
         """A sweep along rows over ζ, with `extra` added to every bound."""
@@ -122,6 +130,12 @@ class System:
     def _sources(self) -> list[tuple[slice, ConvexSet]]:
         """The columns of ζ after z, each with the set that it is picked from."""
         return [(self.v, self.instance.disturbance_set), (self.noise, self.instance.noise_set), (slice(-1, None), ONE)]
+
+    @cached_property
+    def _lasting(self) -> list[Image]:
+        drives = np.hstack([magnitude(part) for part in (self.B, self.E, self.offset)])
+        driven = drives.sum(axis=1) != 0
+        return lasting_sets(self.A, driven, self.instance.region, self.order, discrete=self.loop.plant.discrete)
 
     @cached_property
     def _sample_step(self) -> tuple[Any, Any, Any]:

@@ -53,7 +53,8 @@ class UncertainChecker(LinearChecker):
             cost_table = search.cost_table
         elif cover.at_points.proof is None:
             findings, cost_table = self._within_horizon(family, search, cover.at_points)
-            doubt = _NO_PROOF_TRIED
+            unproved = next(tube for tube in cover.tubes if tube.findings.proof is None)
+            doubt = f"{_NO_PROOF_TRIED} {self.doubt_about(unproved)}".rstrip()
         else:
             self.hints += cover.split()
             findings = merged([piece.findings for piece in cover.pieces])

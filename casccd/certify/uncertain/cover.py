@@ -111,7 +111,7 @@ class Cover:
         # Where those tubes return at the horizon, a piece that does not is only too wide.
         returns = self.at_points.returns_at == loop.horizon and loop.invariance == "return"
         self._asked: Mask = ~loop.faces.returning | returns
-        self._extra: int = 0 if returns and not loop.remembers else 4 * self.at_points.followed
+        self._extra: int = 0 if returns and not system.remembers else 4 * self.at_points.followed
         return tube.findings
 
     def _passes(self, findings: Findings) -> bool:
@@ -132,7 +132,8 @@ class Cover:
             heapq.heappush(self._open, (-self._width(box), self._made, piece))
 
     def _follow(self, system: System, parts: int) -> FollowedTube:
-        return self._family.checker.follow(system, parts, self._extra, patient=False)
+        """Where single values return, a piece is given the time to do so too."""
+        return self._family.checker.follow(system, parts, self._extra, patient=self.at_points.proof == "return")
 
     def _width(self, box: Piece) -> float:
         return float((self._family.weights * (box.upper - box.lower)).max())

@@ -144,9 +144,22 @@ def _orbit(F: Spread, rows: Any) -> Callable[[int], Spread]:
     def following(count: int) -> Spread:
         nonlocal known, power, given
         while known.shape[0] < given + count:
-            known = np.concatenate([known, known @ power])  # type: ignore[assignment]
-            power = power @ power
+            known = np.concatenate([known, _product(known, power)])  # type: ignore[assignment]
+            power = _product(power, power)
         given += count
         return known[given - count : given]
 
     return following
+
+
+def _product(left: Spread, right: Spread) -> Spread:
+    """`left @ right`, where a row of `right` that has overflowed spoils only the rows of `left` that use it."""
+    overflowed = ~np.isfinite(magnitude(right)).all(axis=1)
+    if not overflowed.any():
+        return left @ right
+    finite = right.copy()
+    finite.terms[:, overflowed] = 0.0
+    finite.error[overflowed] = 0.0
+    result = left @ finite
+    result.error[magnitude(left)[..., overflowed].any(axis=-1)] = np.inf
+    return result
