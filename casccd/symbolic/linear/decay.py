@@ -15,8 +15,15 @@ from casccd.symbolic.linear.flow import Flow
 from casccd.symbolic.linear.supports import Plan
 from casccd.symbolic.tube import STABILITY, Rows, SmoothTube
 
-# ‖F^4096‖ ≤ 0.1 lets the checker's tail bound close within the 10,000 steps that it follows.
+# ‖F^4096‖ ≤ 0.1 lets the checker's tail bound close within the 10,000 steps that it follows, whatever the modes.
 _SQUARINGS = 12
+# The checker leaps over a slow mode that turns by at most this many radians in a time constant, to about 2³⁰ steps.
+_WELL_DAMPED = 10
+_MOST_SQUARINGS = 26
+# A loop with such a mode gets this many of its time constants to shrink in, which leaves room for slower designs.
+_TIME_CONSTANTS = 16
+# Designs within the bounds at which the loop's modes and couplings are looked at.
+_PROBES = 4
 _SHRINK = 0.1
 
 
@@ -61,32 +68,49 @@ class WithDecay:
     def _decay(self) -> GraphTube:
         """The added rows alone, as a tube of no cost."""
         loop = self._plan.loop
-        states = self._states_that_must_decay()
+        probes = [self._probe(typical_values(loop.design, seed)) for seed in range(_PROBES)]
+        states = self._states_that_must_decay(probes)
+        squarings = self._squarings(probes, states)
 
         def build(design: Any, _: Smoother) -> tuple[Any, Any]:
             flows = [Flow(*self._flow(design, parameters)) for parameters in self._parameters]
-            growths = [_log_growth(flow.F[states, states]) * loop.horizon for flow in flows]
+            growths = [_log_growth(flow.F[states, states], squarings) * loop.horizon for flow in flows]
             return ca.MX(0), ca.vertcat(*growths)
 
         return GraphTube(build, loop.design.size, self._decay_rows)
 
-    def _states_that_must_decay(self) -> list[int]:
-        """The states that can affect a limit, but for those that never change."""
+    def _probe(self, design: Array) -> Flow:
+        return Flow(*self._flow(design, self._parameters[0]))
+
+    def _states_that_must_decay(self, probes: Sequence[Flow]) -> list[int]:
+        """The states that can affect a limit and that the design can affect. No row could change the others' modes."""
         loop = self._plan.loop
         directions = self._plan.directions
-        flow = Flow(*self._flow(typical_values(loop.design), self._parameters[0]))
-        F = flow.F.full()
+        F = probes[0].F.full()
         is_limit = ~loop.faces.returning[directions.rows.face]
-        limited = flow.L.full()[np.unique(directions.limits.index[is_limit])].any(axis=0)
-        changing = (np.eye(len(F)) != F).any(axis=1)
-        return np.flatnonzero(observed(F != 0, limited) & changing).tolist()
+        limited = probes[0].L.full()[np.unique(directions.limits.index[is_limit])].any(axis=0)
+        designed = np.ptp([probe.F.full() for probe in probes], axis=0).any(axis=1)
+        return np.flatnonzero(observed(F != 0, limited) & observed(F.T != 0, designed)).tolist()
+
+    def _squarings(self, probes: Sequence[Flow], states: list[int]) -> int:
+        """More than usual where a probe, or the design nearest zero, has a mode that is slow but well damped."""
+        design = self._plan.loop.design
+        weakest = self._probe(np.clip(0.0, design.lower, design.upper))
+        blocks = [probe.F.full()[np.ix_(states, states)] for probe in (*probes, weakest)]
+        modes = np.linalg.eigvals(np.nan_to_num(blocks, posinf=0.0, neginf=0.0))
+        decay = 1 - np.abs(modes)
+        within_reach = (np.abs(modes - 1) <= _WELL_DAMPED * decay) & (decay > 2.0**-_MOST_SQUARINGS)
+        slowest = decay[within_reach].min(initial=1.0)
+        if slowest * 2**_SQUARINGS > -np.log(_SHRINK):
+            return _SQUARINGS
+        return min(int(np.ceil(np.log2(_TIME_CONSTANTS / slowest))), _MOST_SQUARINGS)
 
 
-def _log_growth(F: Any) -> Any:
-    """log(‖Fⁿ‖ / _SHRINK) / n for n = 2^_SQUARINGS. Each power is normalised, so that none overflows."""
+def _log_growth(F: Any, squarings: int) -> Any:
+    """log(‖Fⁿ‖ / _SHRINK) / n for n = 2^squarings. Each power is normalised, so that none overflows."""
     power = F
-    logarithm = -np.log(_SHRINK) / 2**_SQUARINGS
-    for squaring in range(_SQUARINGS + 1):
+    logarithm = -np.log(_SHRINK) / 2**squarings
+    for squaring in range(squarings + 1):
         norm = ca.sqrt(ca.sumsqr(power) + 1e-60)
         logarithm = logarithm + ca.log(norm) / 2**squaring
         power = (power / norm) @ (power / norm)
