@@ -3,18 +3,21 @@
 python scripts/benchmark_verdicts.py [--loops 5000] [--first SEED] [--workers N] [--kind KIND] [--stop-at-first]
 
 Each finding is printed with its seed, and any finding makes the exit status 1. `--first SEED --loops 1` prints that
-loop in full. The loops and the checks are those of tests/differential.
+loop in full. The loops and the checks are those of tests/differential. Progress goes to standard error. Ctrl-C or
+SIGTERM ends the run with the table of the loops so far, and a second one ends it at once.
 """
 
 import argparse
 import importlib
 import itertools
 import multiprocessing
+import signal
 import sys
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -25,6 +28,24 @@ combinations = importlib.import_module("tests.differential.combinations")
 trials = importlib.import_module("tests.differential.trial")
 
 COLUMNS = ("loops", "safe", "unsafe", "unknown", "refused", "false verdicts", "other findings", "raw exceptions")
+PROGRESS_EVERY = 100
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Seconds between two looks for a signal, while waiting for the workers.
+POLL = 0.5
+
+
+class Interruption:
+    """Notes a signal and raises nothing: CasADi would turn an exception into an error of its own, and so a finding."""
+
+    def __init__(self) -> None:
+        self.number = 0
+        for number in STOP_SIGNALS:
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.number = number
+        for each in STOP_SIGNALS:
+            signal.signal(each, signal.SIG_DFL)
 
 
 def arguments() -> argparse.Namespace:
@@ -45,17 +66,25 @@ def timed_trial(seed: int) -> tuple[Any, float]:
     return trials.trial(seed), time.process_time() - start
 
 
-def one_thread() -> None:
+def start_worker() -> None:
     threadpool_limits(1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def run(seeds: Iterable[int], workers: int) -> Iterator[tuple[Any, float]]:
+def run(seeds: Iterable[int], workers: int, interruption: Interruption) -> Iterator[tuple[Any, float]]:
     if workers == 1:
-        one_thread()
-        yield from map(timed_trial, seeds)
+        threadpool_limits(1)
+        yield from map(timed_trial, itertools.takewhile(lambda _: not interruption.number, seeds))
         return
-    with multiprocessing.get_context("spawn").Pool(workers, initializer=one_thread) as pool:
-        yield from pool.imap_unordered(timed_trial, seeds)
+    with multiprocessing.get_context("spawn").Pool(workers, initializer=start_worker) as pool:
+        results = pool.imap_unordered(timed_trial, seeds)
+        while not interruption.number:
+            try:
+                yield results.next(POLL)
+            except multiprocessing.TimeoutError:
+                continue
+            except StopIteration:
+                return
 
 
 def column_of(finding: str) -> str:
@@ -68,6 +97,7 @@ def counts_of(outcome: Any, seconds: float) -> Counter[str]:
     """What one loop adds to the table. It counts once in a column, however many findings it has."""
     counts = Counter(["loops", outcome.verdict, *set(map(column_of, outcome.findings))])
     counts["milliseconds"] = round(1000 * seconds)
+    counts["with findings"] = bool(outcome.findings)
     if outcome.roomy:
         counts.update(["roomy", f"roomy {outcome.verdict}"])
     return counts
@@ -75,6 +105,12 @@ def counts_of(outcome: Any, seconds: float) -> Counter[str]:
 
 def share(part: int, whole: int) -> str:
     return f"{part / whole:.1%}" if whole else "none"
+
+
+def print_progress(counts: Counter[str], loops: int) -> None:
+    seconds = counts["milliseconds"] / counts["loops"] / 1000
+    done = f"{counts['loops']:,} of {loops:,} loops"
+    print(f"{done}, {counts['with findings']} with findings, {seconds:.2f} s a loop", file=sys.stderr)
 
 
 def print_table(tallies: dict[str, Counter[str]]) -> None:
@@ -94,19 +130,25 @@ def main() -> int:
     options = arguments()
     seeds = (seed for seed in itertools.count(options.first) if options.kind in (None, combinations.kind_of_seed(seed)))
     tallies: dict[str, Counter[str]] = {kind: Counter() for kind in (*combinations.KINDS, "all")}
-    failed = False
-    for outcome, seconds in run(itertools.islice(seeds, options.loops), options.workers):
+    total = tallies["all"]
+    interruption = Interruption()
+    for outcome, seconds in run(itertools.islice(seeds, options.loops), options.workers, interruption):
         if options.loops == 1:
             print(outcome)
         for finding in outcome.findings:
             print(f"seed {outcome.loop.seed} ({outcome.loop.kind}, {outcome.verdict}) {finding}", flush=True)
-            failed = True
         for row in (outcome.loop.kind, "all"):
             tallies[row].update(counts_of(outcome, seconds))
-        if failed and options.stop_at_first:
+        if total["loops"] % PROGRESS_EVERY == 0:
+            print_progress(total, options.loops)
+        if total["with findings"] and options.stop_at_first:
             break
+    if interruption.number:
+        print(f"Stopped after {total['loops']:,} of {options.loops:,} loops.", file=sys.stderr)
     print_table(tallies)
-    return int(failed)
+    if total["with findings"]:
+        return 1
+    return 128 + interruption.number if interruption.number else 0
 
 
 if __name__ == "__main__":
