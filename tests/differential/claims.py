@@ -34,6 +34,9 @@ def covered(loop, rows, steps, points, forever):
         mask[loop.horizon + 1 :] = False
         mask[loop.horizon :, 1:] = False
         mask[loop.horizon :, :, rows[:, np.r_[sizes.u, sizes.rate]].any(axis=1)] = False
+    if not forever and loop.invariance != "none":
+        # A run that goes on leaves the outputs at its last step to the next run.
+        mask[loop.horizon :, :, rows[:, sizes.y].any(axis=1)] = False
     return mask
 
 

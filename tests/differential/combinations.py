@@ -52,11 +52,15 @@ MEMORY = {"DynamicFeedback", "PID", "input_delay"}
 THINNED = [
     ((PIECEWISE, MEMORY, FOREVER), 0.15),
     ((PIECEWISE | NONLINEAR, {"PID"}, FOREVER), 0.2),
+    (({"PiecewiseAffinePlant"}, {"Saturated"}, FOREVER), 0.3),
     (({"MPC"}, FOREVER), 0.4),
-    ((NONLINEAR, {"between_samples"}), 0.4),
+    ((NONLINEAR, {"between_samples"}), 0.8),
+    ((NONLINEAR, {"between_samples"}, FOREVER | {"uncertain"}), 0.4),
+    ((NONLINEAR, {"continuous"}, {"cost"}), 0.5),
     ((NONLINEAR, FOREVER), 0.6),
     ((NONLINEAR, {"continuous"}, FOREVER), 0.35),
     ((NONLINEAR, {"continuous"}, {"uncertain"}), 0.4),
+    (({"uncertain"}, {"cost"}), 0.35),
     (({"uncertain"}, {"between_samples"}), 0.5),
     (({"uncertain"}, {"between_samples"}, FOREVER), 0.4),
 ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.differential.combinations import INVARIANCES, draw_features, kind_of_seed, pick
+from tests.differential.combinations import FOREVER, INVARIANCES, MEMORY, draw_features, kind_of_seed, pick
 from tests.differential.draw_controller import draw_controller
 from tests.differential.draw_plant import depleting_plant, draw_plant
 from tests.differential.loop import Cost, Limit, Loop, Sizes
@@ -11,6 +11,9 @@ from tests.differential.shapes import Shape, absent, both_ways, draw_shape
 STARTS = {"Box": 0.5, "Zonotope": 0.25, "Polytope": 0.25}
 DISTURBANCES = {"Box": 0.35, "Zonotope": 0.2, "Polytope": 0.25, "Ellipsoid": 0.2}
 LONGEST = {"linear": 8, "uncertain": 6, "nonlinear": 4, "piecewise": 5}  # Horizons.
+# Radii of a disturbance. What it gains by switching within a step shows only where it outweighs R(0).
+PUSHES = (0.03, 0.1, 0.3)
+STRONG_PUSHES = (0.1, 0.3, 0.6)
 FORMS = {"dict": 0.5, "Box": 0.2, "Polytope": 0.3}
 
 
@@ -23,9 +26,7 @@ def draw(seed):
     sizes = draw_sizes(rng, kind, features, depleting)
     dt = float(rng.choice([1, 0.5, 0.1, 0.003, 20]))
     parameters = draw_parameters(rng, features) if "uncertain" in features else absent(0)
-    # A small R(0) puts the worst run late, and a large one early.
-    radius = rng.choice([1, 0.5, 0.1, 0.02], p=[0.3, 0.15, 0.25, 0.3] if invariance == "none" else [0.5, 0.2, 0.2, 0.1])
-    start = draw_shape(rng, pick(rng, STARTS), sizes.states, radius)
+    start = draw_shape(rng, pick(rng, STARTS), sizes.states, draw_radius(rng, kind, features))
     if depleting:
         plant = depleting_plant(sizes, dt, parameters.dim)
         start = Shape("Box", np.array([0.75]), np.array([[0.25]]))
@@ -33,6 +34,8 @@ def draw(seed):
         plant = draw_plant(rng, features, sizes, dt, parameters)
     controller = draw_controller(rng, features, sizes, plant, dt)
     units, disturbance_units = draw_units(rng, features, sizes, dt)
+    disturbed = sizes.disturbances > 0 and rng.random() < 0.95
+    pushes = STRONG_PUSHES if "between_samples" in features else PUSHES
     return Loop(
         seed=seed,
         kind=kind,
@@ -41,13 +44,13 @@ def draw(seed):
         plant=plant,
         controller=controller,
         dt=dt,
-        horizon=int(rng.integers(2, LONGEST[kind] + 1)),
+        horizon=draw_horizon(rng, kind, features, sizes),
         delay=int(rng.integers(1, 3)) if "input_delay" in features else 0,
         invariance=invariance,
         between_samples="between_samples" in features,
         start=start,
-        disturbance=draw_disturbance(rng, sizes.disturbances, sizes.disturbances > 0 and rng.random() < 0.95),
-        noise=draw_disturbance(rng, len(controller.measures), "noise" in features),
+        disturbance=draw_disturbance(rng, sizes.disturbances, disturbed, pushes),
+        noise=draw_disturbance(rng, len(controller.measures), "noise" in features, PUSHES),
         parameters=parameters,
         limits=draw_limits(rng, sizes),
         cost=draw_cost(rng, sizes) if "cost" in features else None,
@@ -56,10 +59,27 @@ def draw(seed):
     )
 
 
+def draw_radius(rng, kind, features):
+    """A small R(0) puts the worst run late, where only a tail holds it. A large one allows a return, and switching."""
+    large = kind == "piecewise" or ("return" in features and not features & MEMORY)
+    return rng.choice([1, 0.5, 0.1, 0.02], p=[0.5, 0.2, 0.2, 0.1] if large else [0.25, 0.15, 0.25, 0.35])
+
+
+def draw_horizon(rng, kind, features, sizes):
+    longest = LONGEST[kind]
+    if kind == "piecewise" and sizes.states > 1:
+        longest = 3
+    if kind == "nonlinear" and "between_samples" in features:
+        longest = 2 if sizes.states == 1 else 1
+    return int(rng.integers(1, longest + 1))
+
+
 def draw_sizes(rng, kind, features, depleting):
     shares = [0.2, 0.5, 0.3] if kind == "linear" else [0.4, 0.5, 0.1]
     if kind == "nonlinear" and "between_samples" in features:
-        shares = [0.7, 0.3, 0]
+        shares = [0.3, 0.7, 0]
+    if kind == "piecewise" and features & FOREVER:
+        shares = [0.89, 0.1, 0.01]
     states = 1 if depleting else int(rng.choice([1, 2, 3], p=shares))
     inputs = int(rng.integers(2)) if "no controller" in features else int(rng.choice([1, 2], p=[0.7, 0.3]))
     return Sizes(
@@ -71,13 +91,14 @@ def draw_sizes(rng, kind, features, depleting):
 
 
 def draw_parameters(rng, features):
-    count = 2 if rng.random() < (0.05 if "between_samples" in features else 0.25) else 1
+    """A second parameter squares the pieces that a tight cost, or a bound between samples, takes."""
+    count = 2 if rng.random() < (0.04 if features & {"between_samples", "cost"} else 0.2) else 1
     radii = rng.uniform(0.3, 1, count) * (rng.random(count) < 0.95)
     return Shape("Box", rng.uniform(-1, 2, count), np.diag(radii))
 
 
-def draw_disturbance(rng, dim, given):
-    return draw_shape(rng, pick(rng, DISTURBANCES), dim, rng.choice([0.03, 0.1, 0.3])) if given else absent(dim)
+def draw_disturbance(rng, dim, given, radii):
+    return draw_shape(rng, pick(rng, DISTURBANCES), dim, rng.choice(radii)) if given else absent(dim)
 
 
 def draw_units(rng, features, sizes, dt):

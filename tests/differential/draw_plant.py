@@ -25,7 +25,7 @@ def draw_plant(rng, features, sizes, dt, parameters):
 
 
 def depleting_plant(sizes, dt, parameter_count):
-    """ẋ = −x / (0.02 + x) for each step: slow until x is nearly gone, then stiff, and never negative."""
+    """ẋ = −x / (0.1 + x) for each step: slow until x is nearly gone, then stiff, and never negative."""
     width = 1 + sizes.inputs + sizes.disturbances
     w = np.eye(width + parameter_count + 1)
     term = Term("depletion", w[0], w[-1], np.array([-0.5 / dt]))
@@ -44,8 +44,10 @@ def draw_matrix(rng, features, sizes):
     if rng.random() < odd:
         decays[0] = rng.choice([0.08, 0.03, 1e-3, 0, -0.05, -0.25], p=[0.25, 0.2, 0.1, 0.05, 0.2, 0.2])
     A = np.diag(-decays) + np.triu(rng.normal(0, 0.4, (n, n)), 1)
-    if n > 1 and rng.random() < 0.65:
-        turn = rng.uniform(0.2, 2.8 if "between_samples" in features else 1.5)
+    # A fast turn puts peaks between the samples, and makes the worst disturbance switch within a step.
+    turning, turns = (0.85, (1, 2.8)) if "between_samples" in features else (0.65, (0.2, 1.5))
+    if n > 1 and rng.random() < turning:
+        turn = rng.uniform(*turns)
         A[:2, :2] = [[-decays[0], turn], [-turn, -decays[0]]]
     if rng.random() < 0.8:
         axes = rotation(rng, n)

@@ -107,8 +107,9 @@ def check_reach(loop, problem, design, z):
     rng = np.random.default_rng([loop.seed, 5])
     tube = cc.reach(problem, design)
     signals = np.r_[sizes.x, sizes.u, sizes.y]
-    # Where the tube is an enclosure, each call costs about as much as a proof.
-    for index in signals if is_exact(loop) else rng.choice(signals, 1):
+    # Elsewhere each signal costs about as much as a proof.
+    cheap = is_exact(loop) or loop.kind == "nonlinear"
+    for index in signals if cheap else rng.choice(signals, 1):
         name, row = sizes.names[index], sizes.rows(index)
         lower, upper = np.array(tube.bounds(name)) / loop.units[index]
         yield from check_series(loop, f"{name!r} upper", upper, row, z)

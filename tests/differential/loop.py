@@ -25,7 +25,7 @@ FUNCTIONS = {
     "log": lambda m, s: 3 * m.log(s / 3 + 1),
     "reciprocal": lambda m, s: 9 / (s + 3) - 3,
     "power": lambda m, s: (s + 3) ** 1.5 / 3 - 1.7,
-    "depletion": lambda m, s: s / (0.02 + s),
+    "depletion": lambda m, s: s / (0.1 + s),
 }
 
 

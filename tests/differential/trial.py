@@ -17,8 +17,8 @@ from tests.differential.loop import Loop
 from tests.differential.shapes import both_ways
 from tests.differential.simulator import Simulator
 
-# For these kinds `reach` takes longer than the proof, so only one seed in so many calls it.
-REACH_EVERY = {"uncertain": 2, "nonlinear": 4, "piecewise": 1}
+# Only one seed in so many calls `reach`, where that takes as long as the proof.
+REACH_EVERY = {"linear": 1, "uncertain": 2, "nonlinear": 6, "piecewise": 1}
 
 
 @dataclass
@@ -76,15 +76,22 @@ def examine(outcome, simulator, batches, tube):
         yield from judge.check_safe(loop, certificate, batches)
     if certificate.verdict == "unsafe":
         yield from replay.check_counterexample(simulator, certificate.counterexample)
-    else:
+    # Margins and cost are bounds whatever the verdict, but an uncertain loop that is unsafe gets no proof.
+    if certificate.verdict != "unsafe" or loop.kind != "uncertain":
         yield from judge.check_margins(loop, certificate, batches)
         yield from judge.check_return_margins(loop, certificate, tube)
         yield from judge.check_reached(certificate)
         yield from judge.check_cost(loop, certificate, tube)
         yield from judge.check_return(simulator, certificate.returns_at)
     yield from replay.check_simulate(simulator, problem, design)
-    if loop.kind == "linear" or (certificate.verdict != "unsafe" and loop.seed % REACH_EVERY[loop.kind] == 0):
+    if calls_reach(loop):
         yield from judge.check_reach(loop, problem, design, tube)
+
+
+def calls_reach(loop):
+    """A tight tube over two parameters takes seconds."""
+    every = REACH_EVERY[loop.kind] * (8 if loop.parameters.dim > 1 else 1)
+    return loop.seed % every == 0
 
 
 def record(outcome, error):
