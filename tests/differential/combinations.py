@@ -3,7 +3,7 @@
 import numpy as np
 
 # Shares of the loops. The kinds that are slow to check are drawn less often.
-KINDS = {"linear": 0.55, "uncertain": 0.18, "nonlinear": 0.13, "piecewise": 0.14}
+KINDS = {"linear": 0.6, "uncertain": 0.16, "nonlinear": 0.12, "piecewise": 0.12}
 
 PLANTS = {"LinearPlant": 0.6, "NonlinearPlant": 0.25, "PiecewiseAffinePlant": 0.15}
 CONTROLLERS = {
@@ -60,6 +60,7 @@ THINNED = [
     ((NONLINEAR, FOREVER), 0.6),
     ((NONLINEAR, {"continuous"}, FOREVER), 0.35),
     ((NONLINEAR, {"continuous"}, {"uncertain"}), 0.4),
+    (({"between_samples"}, {"return"}, MEMORY), 0.15),
     (({"uncertain"}, {"cost"}), 0.35),
     (({"uncertain"}, {"between_samples"}), 0.5),
     (({"uncertain"}, {"between_samples"}, FOREVER), 0.4),

@@ -76,6 +76,8 @@ def draw_horizon(rng, kind, features, sizes):
 
 def draw_sizes(rng, kind, features, depleting):
     shares = [0.2, 0.5, 0.3] if kind == "linear" else [0.4, 0.5, 0.1]
+    if features >= {"between_samples", "return"}:
+        shares = [0.5, 0.48, 0.02]
     if kind == "nonlinear" and "between_samples" in features:
         shares = [0.3, 0.7, 0]
     if kind == "piecewise" and features & FOREVER:

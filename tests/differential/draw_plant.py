@@ -45,7 +45,7 @@ def draw_matrix(rng, features, sizes):
         decays[0] = rng.choice([0.08, 0.03, 1e-3, 0, -0.05, -0.25], p=[0.25, 0.2, 0.1, 0.05, 0.2, 0.2])
     A = np.diag(-decays) + np.triu(rng.normal(0, 0.4, (n, n)), 1)
     # A fast turn puts peaks between the samples, and makes the worst disturbance switch within a step.
-    turning, turns = (0.85, (1, 2.8)) if "between_samples" in features else (0.65, (0.2, 1.5))
+    turning, turns = (0.85, (1, 2.4)) if "between_samples" in features else (0.65, (0.2, 1.5))
     if n > 1 and rng.random() < turning:
         turn = rng.uniform(*turns)
         A[:2, :2] = [[-decays[0], turn], [-turn, -decays[0]]]
