@@ -3,7 +3,7 @@
 import numpy as np
 
 # Shares of the loops. The kinds that are slow to check are drawn less often.
-KINDS = {"linear": 0.55, "uncertain": 0.18, "nonlinear": 0.13, "piecewise": 0.14}
+KINDS = {"linear": 0.6, "uncertain": 0.16, "nonlinear": 0.12, "piecewise": 0.12}
 
 PLANTS = {"LinearPlant": 0.6, "NonlinearPlant": 0.25, "PiecewiseAffinePlant": 0.15}
 CONTROLLERS = {
@@ -52,11 +52,16 @@ MEMORY = {"DynamicFeedback", "PID", "input_delay"}
 THINNED = [
     ((PIECEWISE, MEMORY, FOREVER), 0.15),
     ((PIECEWISE | NONLINEAR, {"PID"}, FOREVER), 0.2),
+    (({"PiecewiseAffinePlant"}, {"Saturated"}, FOREVER), 0.3),
     (({"MPC"}, FOREVER), 0.4),
-    ((NONLINEAR, {"between_samples"}), 0.4),
+    ((NONLINEAR, {"between_samples"}), 0.8),
+    ((NONLINEAR, {"between_samples"}, FOREVER | {"uncertain"}), 0.4),
+    ((NONLINEAR, {"continuous"}, {"cost"}), 0.5),
     ((NONLINEAR, FOREVER), 0.6),
     ((NONLINEAR, {"continuous"}, FOREVER), 0.35),
     ((NONLINEAR, {"continuous"}, {"uncertain"}), 0.4),
+    (({"between_samples"}, {"return"}, MEMORY), 0.15),
+    (({"uncertain"}, {"cost"}), 0.35),
     (({"uncertain"}, {"between_samples"}), 0.5),
     (({"uncertain"}, {"between_samples"}, FOREVER), 0.4),
 ]
