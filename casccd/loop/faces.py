@@ -142,6 +142,14 @@ def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[st
     )
 
 
+def with_limits(faces: Faces, limits: Sequence[Face], units: Sequence[str], plant: Plant) -> Faces:
+    """The table with further limits, which come after its own."""
+    columns = range(len(units))
+    rows = [Face(faces.names[i], faces.sides[i], columns, faces.H[i], faces.bounds[i]) for i in range(len(faces))]
+    own = np.count_nonzero(~faces.returning)
+    return tabulate([*rows[:own], *limits], rows[own:], units, plant)
+
+
 def _unit(row: Array, units: Sequence[str]) -> str:
     """A face has a unit only if it picks one signal, unscaled."""
     columns = np.flatnonzero(row)

@@ -27,6 +27,11 @@ _AXIS_SHARE = 8.0
 FURTHER = 4
 
 
+def has_relaxed_tail(loop: Loop) -> bool:
+    """Whether the loop needs a bound on its tail, and its only switches are clips, which remainders can stand for."""
+    return rests_on_tail(loop) and isinstance(loop.plant, LinearPlant) and loop.command is not None
+
+
 class PiecewiseChecker(Checker):
     def __init__(self, loop: Loop) -> None:
         super().__init__(loop)
@@ -41,7 +46,8 @@ class PiecewiseChecker(Checker):
     def examine(self, instance: Instance) -> Evidence:
         system = self._systems(instance)
         proof = self.latest = Proof(self.loop, system)
-        envelope = self._remainders.envelope(instance) if self._relaxes and not proof.broken else None
+        relaxes = has_relaxed_tail(self.loop) and not proof.broken
+        envelope = self._remainders.envelope(instance) if relaxes else None
         if envelope is not None and envelope.is_exact and envelope.keeps(instance.bounds):
             return self._without_switching(proof, envelope)
         findings = proof.follow(envelope)
@@ -78,12 +84,6 @@ class PiecewiseChecker(Checker):
             if steps_left > 1:
                 tube.advance()
         return np.array(table)
-
-    @property
-    def _relaxes(self) -> bool:
-        """Whether the loop needs a tail, and its only switches are clips."""
-        loop = self.loop
-        return rests_on_tail(loop) and isinstance(loop.plant, LinearPlant) and loop.command is not None
 
     @cached_property
     def _remainders(self) -> Remainders:

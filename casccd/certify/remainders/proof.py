@@ -69,6 +69,12 @@ class Envelope:
         """The last step that has a bound of its own."""
         return max(len(attempt.bounds.values) for attempt in self._attempts) - 1
 
+    @property
+    def ranges(self) -> Array:
+        """A row (lower, upper) that holds each operand."""
+        found = np.array([attempt.found for attempt in self._attempts])
+        return np.column_stack([found[..., 0].min(axis=0), found[..., 1].max(axis=0)])
+
     @cached_property
     def cost_table(self) -> Array:
         faces = len(self._loop.faces)

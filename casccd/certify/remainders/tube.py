@@ -22,7 +22,7 @@ from casccd.loop.instance import Instance
 from casccd.loop.relaxation import Lines, Relaxation
 from casccd.modeling.parameters import Variable, Variables
 
-# A tail bound within this share of a face's range of the last steps leaves little to gain from more of them.
+# A tail bound within this share of a face's range of the last steps, or of the bound before, gains no more.
 _SETTLED = 1e-4
 # A tube that is this many times as wide as within the horizon is taken to grow without end.
 _RUNAWAY = 1e3
@@ -102,16 +102,18 @@ class RelaxedTubes:
         needed = ~loop.faces.returning
         values = tube.advance(loop.horizon + 1)
         sizes = np.abs(values).max(axis=0)
-        tail = np.full(len(needed), np.inf)
+        no_tail = np.full(len(needed), np.inf)
+        tail = no_tail
         while loop.invariance != "none" and (values[-1] <= _RUNAWAY * sizes.max(initial=0.0))[needed].all():
+            earlier = tail
             found = tube.tail()
-            tail = np.full(len(needed), np.inf) if found is None else found
-            slack = tail - values[-2:].max(axis=0)
+            tail = tail if found is None else np.fmin(tail, found)
+            slack = np.fmin(tail - values[-2:].max(axis=0), earlier - tail)
             spread = np.ptp(values, axis=0) + 1e-3 * sizes
             if (slack <= _SETTLED * spread)[needed].all() or len(values) > most_steps:
                 return _or_infinite(values), _or_infinite(tail)
             values = np.vstack([values, tube.advance(len(values))])
-        return _or_infinite(values), np.full(len(needed), np.inf)
+        return _or_infinite(values), no_tail
 
 
 def _watching(loop: Loop, operands: ca.SX) -> Loop:

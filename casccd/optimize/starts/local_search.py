@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,6 +11,10 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
+from casccd.errors import ModelError
+from casccd.loop.binding import rests_on_tail
+from casccd.loop.kind import Kind
+from casccd.loop.linearisation import linearised
 from casccd.optimize.diagnosis import closest_design, diagnose
 from casccd.optimize.incumbent import Candidate, Search
 from casccd.optimize.monitor import Monitor, Stopped
@@ -85,9 +89,13 @@ def local_search(job: SearchJob, monitor: Monitor | None = None) -> SearchResult
 
 
 def _start_of(job: SearchJob, scaled: ScaledLoop, generator: np.random.Generator) -> Array:
-    if job.index > 0:
-        return random_start(scaled, generator)
-    return first_start(scaled) if job.start is None else job.start
+    if job.start is not None:
+        return job.start
+    if scaled.loop.kind is Kind.NONLINEAR and rests_on_tail(scaled.loop):
+        # The search will begin on a linear loop, whose tube ranks starts far sooner than an enclosure does.
+        with suppress(ModelError):
+            scaled = ScaledLoop(linearised(scaled.loop))
+    return random_start(scaled, generator) if job.index else first_start(scaled)
 
 
 def _optimise(job: SearchJob, search: Search, start: Array, generator: np.random.Generator) -> None:

@@ -1,4 +1,4 @@
-"""The search for a nonlinear loop: against its worst runs, and on a zonotope enclosure where those fall short."""
+"""The search for a nonlinear loop: on its relaxation, against its worst runs, and on a zonotope enclosure."""
 
 from collections.abc import Sequence
 
@@ -6,16 +6,16 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.errors import ModelError
+from casccd.loop.binding import rests_on_tail
 from casccd.loop.linearisation import is_linear, linearised
 from casccd.optimize.incumbent import Search
-from casccd.optimize.monitor import Stopped
 from casccd.optimize.nlp.stages import BIASES
-from casccd.optimize.scaling.scaled_loop import ScaledLoop
+from casccd.optimize.strategies.relaxed import search_relaxed
 from casccd.optimize.strategies.rounds import (
     first_lookahead,
     run_rounds,
     search_by_differences,
-    search_linear,
+    search_stand_in,
     with_ipopt,
 )
 from casccd.optimize.strategies.trajectories import search_trajectories
@@ -42,14 +42,16 @@ class _Enclosures:
     """Builds each zonotope tube once. `start` sizes the smoothing and the Runge-Kutta steps."""
 
     def __init__(self, search: Search, start: Array) -> None:
-        self._search, self._start = search, start
+        self._search = search
+        self._start = start
         self._tubes: dict[tuple[int, float], SmoothTube | None] = {}
 
     def __call__(self, steps: int, cases: Sequence[WorstCase] = (), share: float = 1.0) -> SmoothTube:
         if (steps, share) not in self._tubes:
             plan = Plan(self._search.loop, self._search.scales, steps, self._start)
             self._tubes[steps, share] = zonotope_tube(plan, self._start, share)
-        if (tube := self._tubes[steps, share]) is None:
+        tube = self._tubes[steps, share]
+        if tube is None:
             raise _TooLarge
         return tube
 
@@ -59,7 +61,8 @@ class _Enclosures:
             tube = self(steps)
         except _TooLarge:
             return self._search.scaled.oracle.measure(design, steps, cases)
-        instance, (cost, rows) = self._search.checker.instance(design), tube.values(design, _NO_BIAS)
+        instance = self._search.checker.instance(design)
+        cost, rows = tube.values(design, _NO_BIAS)
         table = np.full((steps + 1, len(instance.bounds)), -np.inf)
         np.maximum.at(table, (tube.rows.step, tube.rows.face), rows)
         # A face that has no row at a step is met there, whatever the design.
@@ -70,23 +73,36 @@ class _Enclosures:
 def search_nonlinear(search: Search, start: Array) -> None:
     """Limits that the worst runs cannot meet are beyond any enclosure too."""
     if is_linear(search.loop):
-        inner = _linear_search(search, start)
+        inner = search_stand_in(search, linearised(search.loop), start)
         search.last_tube = inner.last_tube
-        search.best = min(filter(None, (search.best, inner.best)), key=lambda candidate: candidate.rank, default=None)
+        search.keep_if_better(inner.best)
         return
-    certified = search.best is not None and search.best.met
-    first = start if certified else _linear_optimum(search, start)
+    if rests_on_tail(search.loop):
+        search_relaxed(search, start)
+        if _is_close(search, floor=None):
+            return
+    first = search.best.design if search.best and search.found else _linear_optimum(search, start)
     floor = search_trajectories(search, first)
     if floor == np.inf and first is not start and search.scaled.merit(start)[1] < search.scaled.merit(first)[1]:
         floor = search_trajectories(search, start)
-    best = search.best
-    if floor < np.inf and not (best and best.met and best.certificate.cost <= floor + _CLOSE * abs(floor)):
+    if floor < np.inf and not _is_close(search, floor):
         search_enclosure(search, start)
+
+
+def _is_close(search: Search, floor: float | None) -> bool:
+    """Whether a design is certified at little more than the cost `floor`, or else than that of its own worst runs."""
+    if search.best is None or not search.best.met:
+        return False
+    certificate = search.best.certificate
+    if floor is None:
+        floor = certificate.reached_cost or certificate.cost
+    return certificate.cost <= floor + _CLOSE * abs(floor)
 
 
 def search_enclosure(search: Search, start: Array) -> None:
     """IPOPT's stages on the zonotope enclosure alone. It does nothing for a loop that has no such graph."""
-    build, steps = _Enclosures(search, start), first_lookahead(search.loop)
+    build = _Enclosures(search, start)
+    steps = first_lookahead(search.loop)
     try:
         if _is_wild(search, build(steps), start):
             start = _linear_optimum(search, start)
@@ -106,7 +122,8 @@ def search_enclosure_by_differences(search: Search, start: Array) -> None:
 
 
 def _is_wild(search: Search, tube: SmoothTube, design: Array) -> bool:
-    (cost, values), faces = tube.values(design, BIASES[0]), tube.rows.face
+    cost, values = tube.values(design, BIASES[0])
+    faces = tube.rows.face
     excess = (values + search.scaled.terms.values(design)[1:][faces]) / search.scales.faces[faces]
     return not (np.isfinite(cost) and excess.max(initial=0.0) < _WILD)
 
@@ -114,18 +131,7 @@ def _is_wild(search: Search, tube: SmoothTube, design: Array) -> bool:
 def _linear_optimum(search: Search, start: Array) -> Array:
     """Where the linearised problem's search ends, from `start`. It stays there if there is no linearisation."""
     try:
-        best = _linear_search(search, start).best
+        best = search_stand_in(search, linearised(search.loop), start).best
     except ModelError:
         return start
     return start if best is None else np.clip(best.design, *search.scaled.space.bounds)
-
-
-def _linear_search(search: Search, start: Array) -> Search:
-    inner = Search(ScaledLoop(linearised(search.loop)), search.monitor)
-    try:
-        search_linear(inner, start)
-    except Stopped:
-        if inner.best is not None:
-            search.offer(inner.best.design)
-        raise
-    return inner

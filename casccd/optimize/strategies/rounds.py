@@ -10,8 +10,10 @@ from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Undecidable
 from casccd.optimize.baseline.slsqp import Baseline
 from casccd.optimize.incumbent import Candidate, Search
+from casccd.optimize.monitor import Stopped
 from casccd.optimize.nlp.result import NlpResult
 from casccd.optimize.nlp.stages import BIASES
+from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.runs.cases import WorstCase
 from casccd.symbolic.linear.tube import linear_tube
 from casccd.symbolic.tube import SmoothTube
@@ -34,6 +36,18 @@ def search_linear(search: Search, start: Array) -> None:
         return linear_tube(search.loop, search.scales, steps, cases)
 
     run_rounds(search, start, with_ipopt(search, build))
+
+
+def search_stand_in(search: Search, linear: Loop, start: Array) -> Search:
+    """The finished search of a linear loop with the same variables. If it is stopped, `search` is offered its best."""
+    inner = Search(ScaledLoop(linear), search.monitor)
+    try:
+        search_linear(inner, np.clip(start, *inner.scaled.space.bounds))
+    except Stopped:
+        if inner.best is not None:
+            search.offer(inner.best.design)
+        raise
+    return inner
 
 
 def search_by_differences(search: Search, start: Array) -> None:
@@ -79,18 +93,18 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
     """Optimise and check in turn, until a design is certified or nothing is left to correct."""
     steps = first_lookahead(search.loop)
     tightening: Array = np.zeros(len(search.scaled.limit_scales))
-    cases = _worst_cases(search, start, []) or []
+    cases = worst_cases(search, start, []) or []
     optimise = prepare(steps, cases)
     result: Array | NlpResult = start
     for _ in range(_ROUNDS):
         result = optimise(result, tightening)
-        more_cases = _worst_cases(search, result.design, cases) if result.feasible else None
+        more_cases = worst_cases(search, result.design, cases) if result.feasible else None
         if more_cases is None:
             candidate = search.offer(result)
             if candidate.met or not result.feasible:
                 return
             # The proof may have come upon a case that the adversary had missed.
-            more_cases = _worst_cases(search, result.design, cases)
+            more_cases = worst_cases(search, result.design, cases)
 
         if more_cases is not None:
             cases = more_cases
@@ -126,7 +140,7 @@ def _fails_later(candidate: Candidate, steps: int) -> bool:
     return any(margin.step is None or margin.step >= steps for margin in broken)
 
 
-def _worst_cases(search: Search, design: Array, known: Sequence[WorstCase]) -> list[WorstCase] | None:
+def worst_cases(search: Search, design: Array, known: Sequence[WorstCase]) -> list[WorstCase] | None:
     """The known cases with those that the adversary adds at this design, or None if it adds none."""
     try:
         return search.scaled.oracle.worst_cases(design, known)

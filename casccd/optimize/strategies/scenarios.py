@@ -6,45 +6,70 @@ from contextlib import suppress
 import numpy as np
 
 from casccd.arrays import Array
+from casccd.certify.piecewise.checker import has_relaxed_tail
 from casccd.loop.instance import Undecidable
 from casccd.optimize.incumbent import Candidate, Search
 from casccd.optimize.nlp.result import NlpResult
 from casccd.optimize.nlp.rows import ScaledRows
 from casccd.optimize.oracles.piecewise import PiecewiseOracle
+from casccd.optimize.strategies.relaxed import search_relaxed
 from casccd.optimize.strategies.rounds import first_lookahead
 from casccd.runs.cases import WorstCase
 from casccd.symbolic.piecewise.tube import Scenarios, ScenarioTube
 
 # Proofs take most of the time: this many at the most, and this many that succeed.
-_PROOFS, _SUCCESSES = 6, 2
+_PROOFS = 6
+_SUCCESSES = 2
 # A proof that finds a cost this much above the search's has found runs that are worth another walk.
 _SURPRISE = 1.5e-4
 # A design that is over a limit by less than this share is worth another walk, even if the last one ended there.
 _NEARLY = 0.01
-_STEPS, _SCOUTING_STEPS, _MOST_LOOKAHEAD = 60, 8, 640
+# Steps of a walk, of one that scouts, and of one that looks whether saturation pays. It does from this share on.
+_STEPS = 60
+_SCOUTING_STEPS = 8
+_TRIAL_STEPS = 3
+_PAYS = 2e-3
+_MOST_LOOKAHEAD = 640
 # The factor on the gains from which a second descent sets out. Much more, and the loop chatters between its limits.
 _STRONGER = 1.5
 # A move of one size in one variable costs half this share of the cost, at first. Then it follows how well steps go.
-_FIRST_STIFFNESS, _SOFTEST, _STIFFEST = 0.3, 1e-3, 3e2
+_FIRST_STIFFNESS = 0.3
+_SOFTEST = 1e-3
+_STIFFEST = 3e2
 # The smoothing of a step. A walk ends when a step promises less than this share of it, times the cost.
-_COARSE, _FINE, _WORTHWHILE = 3e-3, 1e-4, 0.2
+_COARSE = 3e-3
+_FINE = 1e-4
+_WORTHWHILE = 0.2
 
 
 def search_piecewise(search: Search, start: Array) -> None:
-    walk, successes = _Walk(search, start), 0
-    if not walk.learn(start):
+    if has_relaxed_tail(search.loop):
+        search_relaxed(search, start)
+    unsaturated = search.best if search.found else None
+    walk = _Walk(search, start if unsaturated is None else unsaturated.design)
+    if not walk.learn(walk.design):
         search.offer(start)
         return
+    if unsaturated is not None and not walk.gains_on(unsaturated):
+        return
     walk.scout()
+    _settle_and_prove(search, walk)
+
+
+def _settle_and_prove(search: Search, walk: "_Walk") -> None:
+    successes = 0
     proved = None
     for _ in range(_PROOFS):
         descent = walk.settle()
         if descent.design is proved:
             return
-        proved, candidate = descent.design, search.offer(descent)
-        successes, missed = successes + candidate.met, walk.learn(proved)
+        proved = descent.design
+        candidate = search.offer(descent)
+        missed = walk.learn(proved)
         if candidate.met:
-            if successes == _SUCCESSES or candidate.certificate.cost - descent.cost <= _SURPRISE * abs(descent.cost):
+            successes += 1
+            surprise = candidate.certificate.cost - descent.cost
+            if successes == _SUCCESSES or surprise <= _SURPRISE * abs(descent.cost):
                 return
         elif not (descent.feasible or candidate.excess.max() < _NEARLY) or not walk.mend(candidate, missed):
             return
@@ -54,9 +79,11 @@ class _Walk:
     """A proximal descent. IPOPT proposes each step on the runs' tangents, and the adversary says what it gained."""
 
     def __init__(self, search: Search, start: Array) -> None:
-        self._search, self._scaled = search, search.scaled
-        self._design: Array = start
-        self._scenarios, self._cases = Scenarios(search.loop, search.scales), list[WorstCase]()
+        self._search = search
+        self._scaled = search.scaled
+        self.design: Array = start
+        self._scenarios = Scenarios(search.loop, search.scales)
+        self._cases: list[WorstCase] = []
         self.steps = first_lookahead(search.loop)
         self.tightening: Array = np.zeros(len(search.scaled.limit_scales))
         self._penalty = 0.0
@@ -66,10 +93,16 @@ class _Walk:
         oracle = self._scaled.oracle
         assert isinstance(oracle, PiecewiseOracle)
         with suppress(Undecidable):
-            if (more := oracle.worst_cases(design, self._cases, self.steps)) is not None:
+            more = oracle.worst_cases(design, self._cases, self.steps)
+            if more is not None:
                 self._cases = more
                 return True
         return False
+
+    def gains_on(self, unsaturated: Candidate) -> bool:
+        """Whether a few steps from the best design whose clip never acts show that letting it act pays."""
+        cost = unsaturated.certificate.cost
+        return self.settle(fine=False, most=_TRIAL_STEPS).cost < cost - _PAYS * abs(cost)
 
     def scout(self) -> None:
         """Settle roughly, then again from stronger gains, and go on from the better end.
@@ -82,17 +115,20 @@ class _Walk:
         first = self.settle(fine=False).design
         stronger = np.clip(np.where(gains, _STRONGER * first, first), *self._scaled.space.bounds)
         if np.isfinite(self._trial(stronger)).all():
-            penalty, self._design = self._penalty, stronger
+            penalty = self._penalty
+            self.design = stronger
             ends = [first, self.settle(fine=False, most=_SCOUTING_STEPS).design]
-            self._design, self._penalty = min(ends, key=lambda end: self._trial(end) @ [1.0, penalty]), penalty
+            self.design = min(ends, key=lambda end: self._trial(end) @ [1.0, penalty])
+            self._penalty = penalty
 
     def mend(self, candidate: Candidate, missed: bool) -> bool:
         """Prepare another walk after a failed proof, or say that nothing would be different."""
-        certificate, by_tail = candidate.certificate, self.steps > self._search.loop.horizon
-        run, excess = certificate.counterexample, candidate.excess.max()
+        by_tail = self.steps > self._search.loop.horizon
+        run = candidate.certificate.counterexample
+        excess = candidate.excess.max()
         if by_tail and run is not None and self.steps + 1 < len(run.states) <= _MOST_LOOKAHEAD:
             self.steps = min(max(2 * self.steps, len(run.states)), _MOST_LOOKAHEAD)
-            self.learn(self._design)
+            self.learn(self.design)
             return True
         # Runs that were missed by little will be missed again, so the limit is tightened as well.
         if 0 < excess < (_NEARLY if missed else 1):
@@ -102,14 +138,15 @@ class _Walk:
 
     def settle(self, *, fine: bool = True, most: int = _STEPS) -> NlpResult:
         """Step until no step promises a gain."""
-        stiffness, failed = _FIRST_STIFFNESS, False
+        stiffness = _FIRST_STIFFNESS
+        failed = False
         for _ in range(most):
-            tube = ScenarioTube(self._scenarios, self.steps, self._cases, self._design)
-            here = self._merit(tube, self._design)
+            tube = ScenarioTube(self._scenarios, self.steps, self._cases, self.design)
+            here = self._merit(tube, self.design)
             size = float(np.nan_to_num(abs(here[0]), posinf=0)) or self._scaled.typical_cost
             tube.stiffness = stiffness * size * self._per_size() ** 2
             biases = (_COARSE, _FINE) if fine else (_COARSE,)
-            step = self._search.descend(tube, self._design, biases=biases, tightening=self.tightening)
+            step = self._search.descend(tube, self.design, biases=biases, tightening=self.tightening)
             self._penalty = max(self._penalty / 2, 2 * step.multipliers @ self._scaled.limit_scales)
             promised = (here - self._merit(tube, step.design)) @ [1.0, self._penalty]
             mending = here[1] > 0 and step.feasible
@@ -121,15 +158,17 @@ class _Walk:
                 continue
             there = self._trial(step.design)
             # The runs just found may be worse at the anchor too, and the two designs must meet the same runs.
-            here = self._merit_at(self._design)
+            here = self._merit_at(self.design)
             gained = (here - there) @ [1.0, self._penalty]
             if gained > 0.05 * abs(promised) or (mending and there[1] == 0 and gained > -_FINE * size):
-                self._design, here = step.design, there
-            change = 0.4 if gained > 0.6 * abs(promised) else 1.0 if gained > 0.2 * abs(promised) else 3.0
+                self.design = step.design
+                here = there
+            change = _stiffening(gained, abs(promised))
             failed |= change > 1
-            if (stiffness := max(stiffness * change, _SOFTEST)) > _STIFFEST:
+            stiffness = max(stiffness * change, _SOFTEST)
+            if stiffness > _STIFFEST:
                 break
-        return dataclasses.replace(step, design=self._design, cost=here[0], feasible=bool(here[1] == 0))
+        return dataclasses.replace(step, design=self.design, cost=here[0], feasible=bool(here[1] == 0))
 
     def _trial(self, design: Array) -> Array:
         try:
@@ -150,7 +189,15 @@ class _Walk:
 
     def _per_size(self) -> Array:
         """One over each variable's size. A gain that saturates the input may be many times its natural size."""
-        space, inverse = self._scaled.space, np.zeros(len(self._design))
-        grown = (np.abs(self._design) * self._scaled.gains.variables)[space.free]
-        inverse[space.free] = 1 / np.maximum(space.derivatives(self._design)[0], grown)
+        space = self._scaled.space
+        inverse = np.zeros(len(self.design))
+        grown = (np.abs(self.design) * self._scaled.gains.variables)[space.free]
+        inverse[space.free] = 1 / np.maximum(space.derivatives(self.design)[0], grown)
         return inverse
+
+
+def _stiffening(gained: float, promised: float) -> float:
+    """The factor on the stiffness after a step, as for a trust region."""
+    if gained > 0.6 * promised:
+        return 0.4
+    return 1.0 if gained > 0.2 * promised else 3.0

@@ -17,7 +17,8 @@ from casccd.symbolic.nonlinear.plan import Plan
 from casccd.symbolic.tube import SmoothTube
 
 # Descents for one tightening, and tightenings, at the most.
-_DESCENTS, _TIGHTENINGS = 8, 8
+_DESCENTS = 8
+_TIGHTENINGS = 8
 # The work that the checker is given to show how closely it can follow. The proof itself may take many times as much.
 _REHEARSAL = 1.4e7
 # An enclosure never quite meets the runs, so this share of each limit is left free from the start.
@@ -26,7 +27,8 @@ _FIRST = 5e-4
 _SPARE = 1.1
 # The gap shrinks as a design is tightened, so the first step is at most this share of the limit. A later one is at
 # most this plus the tightening so far, and counts on at most this gain for each unit.
-_STRIDE, _MOST_GAIN = 0.06, 4.0
+_STRIDE = 0.06
+_MOST_GAIN = 4.0
 _MOST_LOOKAHEAD = 2_000
 # Where a tail is not proved, the linearised loop must shrink by this exponent over the steps that have limits.
 _DECAY = 0.7
@@ -34,11 +36,13 @@ _DECAY = 0.7
 
 def search_trajectories(search: Search, start: Array) -> float:
     """Offer what is found. Give the least cost over the worst runs, or infinity if they always break a limit."""
-    checker, steps = search.checker, first_lookahead(search.loop)
+    checker = search.checker
+    steps = first_lookahead(search.loop)
     assert isinstance(checker, NonlinearChecker)
     runs = WorstRuns(checker, Plan(search.loop, search.scales, steps, start))
     tightening: Array = np.zeros(len(search.scaled.limit_scales))
-    design, floor = start, np.inf
+    design = start
+    floor = np.inf
     tightening[: len(runs.plan.loop.faces)] = _FIRST
     before = tightening, np.full(len(tightening), np.inf)
     try:
@@ -46,19 +50,25 @@ def search_trajectories(search: Search, start: Array) -> float:
             latest = _descend(search, runs, design, tightening, BIASES[1:3] if floor == np.inf else BIASES[2:3])
             if not latest.feasible:
                 break
-            design, floor = latest.design, min(floor, latest.cost)
+            design = latest.design
+            floor = min(floor, latest.cost)
             search.monitor.check()
             excess = _rehearse(search, checker, design, steps)
             if excess.max() > 0:
-                tightening, before = _tightened(latest, tightening, excess, *before), (tightening, excess)
-            elif (candidate := search.offer(latest)).met or steps == search.loop.horizon:
+                tighter = _tightened(latest, tightening, excess, *before)
+                before = tightening, excess
+                tightening = tighter
+                continue
+            candidate = search.offer(latest)
+            if candidate.met or steps == search.loop.horizon:
                 return floor
-            elif candidate.excess.max() <= 0:  # No limit is passed, but the loop is too slow for a tail.
+            if candidate.excess.max() <= 0:  # No limit is passed, but the loop is too slow for a tail.
                 tightening[-1] = max(2 * tightening[-1], _DECAY * search.loop.horizon / steps)
             elif 2 * steps > _MOST_LOOKAHEAD:
                 return floor
             else:
-                runs = WorstRuns(checker, Plan(search.loop, search.scales, steps := 2 * steps, design))
+                steps *= 2
+                runs = WorstRuns(checker, Plan(search.loop, search.scales, steps, design))
         search.offer(latest)
     except ModelError:  # The loop, or its linearisation, is undefined at this design.
         search.offer(design)
