@@ -1,6 +1,7 @@
 """Confirms a counterexample of a differential equation by enclosing that one run, integration error included."""
 
 import dataclasses
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def confirms(model: Model, scale: Array, run: Cases, instant: int, face: int) ->
     row = watched_rows(model.loop)[[face]]
     detail = Detail(scale=scale, tolerance=_FINER)
     for _ in range(_TRIES):
-        enclosure = Enclosure(model, [start], row, detail, parts=run.parts)
+        enclosure = Enclosure(model, [start], row, detail)
         highest, negated = _along(enclosure, run, instant)
         if -negated > limit:
             return True
@@ -39,16 +40,18 @@ def confirms(model: Model, scale: Array, run: Cases, instant: int, face: int) ->
 
 def _along(enclosure: Enclosure, run: Cases, last: int) -> Array:
     """Bounds on the enclosure's one row and on its negative, at the instant `last` of the run."""
-    for instant in range(last + 1):
+    v = run.v[0]
+    # The run is followed from one change to the next: a sample, or a new value of the disturbance.
+    changes = [at for at in range(last) if at % run.parts == 0 or (v[at] != v[at - 1]).any()]
+    for instant, following in pairwise([*changes, last, last]):
         step, part = divmod(instant, run.parts)
-        v = _point(run.v[0, instant])
         if part == 0:
-            now = enclosure.commanded(v, _point(run.noise[0, step]))
+            now = enclosure.commanded(_point(v[instant]), _point(run.noise[0, step]))
         else:
-            now = renewed(now, enclosure.model.rows.v, v, tracked=False)
+            now = renewed(now, enclosure.model.rows.v, _point(v[instant]), tracked=False)
         if instant < last:
-            now = enclosure.flow(now)[0]
-            if part == run.parts - 1:
+            now = enclosure.flow(now, share=(following - instant) / run.parts)[0]
+            if following % run.parts == 0:
                 enclosure.end_step(now)
     return enclosure.observed(now)[0, 0]
 

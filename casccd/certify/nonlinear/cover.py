@@ -1,7 +1,7 @@
 """Pieces that cover R(0) and the uncertain parameters, each with its own enclosure."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,15 +23,24 @@ _BATCH_ENTRIES = 400_000
 _FEWEST_NEW = 8
 # What halving a piece does to the blame on that coordinate.
 _RELIEF = 2.5
+# For a tube, leaves with more slack than this, which shows in a figure, are cut into up to this many pieces in all.
+_TUBE_SLACK = 0.02
+_TUBE_PIECES = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """`table` bounds the watched table for one piece. `blame` says how much of its slack each coordinate causes."""
+    """`table` bounds the watched table for one piece.
+
+    `slack` is that of its `Enclosure`, and `blame` says how much of it each coordinate causes. `work` is its share of
+    what its batch cost.
+    """
 
     piece: Piece
     table: Array
     blame: Array
+    slack: float
+    work: float
     trouble: str = ""
 
 
@@ -78,13 +87,25 @@ class Cover:
             self.work += run.ledger.work
             self._operations = run.ledger.operations
             for i, piece in enumerate(batch):
-                leaves.append(Leaf(piece, tables[i], run.ledger.blame[i], run.ledger.trouble if lost[i] else ""))
+                leaf = Leaf(
+                    piece=piece,
+                    table=tables[i],
+                    blame=run.ledger.blame[i],
+                    slack=run.slack[i],
+                    work=run.ledger.work / len(batch),
+                    trouble=run.ledger.trouble if lost[i] else "",
+                )
+                leaves.append(leaf)
         return leaves
 
-    def split(self, chosen: Sequence[Leaf], among: slice = slice(None)) -> bool:
-        """Cut these leaves across the coordinates most to blame, `among` some. False if none could be cut."""
-        cuts = max(1, int(np.log2(_FEWEST_NEW / max(len(chosen), 1))))
-        families = {leaf: self._cut(leaf.piece, leaf.blame, cuts, among) for leaf in chosen}
+    def split(self, chosen: Sequence[Leaf], among: slice = slice(None), *, twice: Collection[Leaf] = ()) -> bool:
+        """Cut these leaves across the coordinates most to blame, `among` some. False if none could be cut.
+
+        Those that are also in `twice` are cut at least twice.
+        """
+        fewest = int(np.log2(_FEWEST_NEW / max(len(chosen), 1)))
+        cuts = {leaf: max(fewest, 2 if leaf in twice else 1) for leaf in chosen}
+        families = {leaf: self._cut(leaf.piece, leaf.blame, cuts[leaf], among) for leaf in chosen}
         families = {leaf: pieces for leaf, pieces in families.items() if len(pieces) > 1}
         parents = [leaf for leaf, pieces in families.items() for _ in pieces]
         children = self.enclose([piece for pieces in families.values() for piece in pieces])
@@ -127,7 +148,7 @@ class Cover:
         return bounds
 
     def support(self, rows: Array, steps: int) -> Array:
-        """Bounds on other rows at samples 0 … `steps`, over the same pieces."""
+        """Bounds on other rows at samples 0 … `steps`, over the same pieces or finer ones."""
         directions = Directions.of(rows)
 
         def over(pieces: Sequence[Piece], detail: Detail) -> Array:
@@ -135,7 +156,14 @@ class Cover:
             return directions.values(np.max(tables, axis=0))
 
         whole = over([self.model.domain.whole], self._first_order)
-        return np.minimum(whole, over([leaf.piece for leaf in self.leaves], self.detail))
+        return np.minimum(whole, over(self._tube_pieces(), self.detail))
+
+    def _tube_pieces(self) -> list[Piece]:
+        """The leaves' pieces, with the loose ones cut. A proof stops at its limits, however wide the tube is then."""
+        loose = [leaf for leaf in self.leaves if leaf.trouble or leaf.slack > _TUBE_SLACK]
+        cuts = int(np.log2(max(_TUBE_PIECES / max(len(loose), 1), 1)))
+        pieces = [leaf.piece for leaf in self.leaves if leaf not in loose]
+        return pieces + [part for leaf in loose for part in self._cut(leaf.piece, leaf.blame, cuts, slice(None))]
 
     def _enclosures(
         self, pieces: Sequence[Piece], directions: Directions, detail: Detail

@@ -22,11 +22,14 @@ from casccd.loop.instance import Instance
 
 # Disturbance symbols that keep their identity and their shape. Older ones become errors.
 _KEPT_SYMBOLS = 512
-# Errors that are kept before the small ones are boxed. A flow makes far more of them, each far smaller.
-_KEPT_ERRORS = 1024
-_KEPT_FLOW_ERRORS = 192
-# A piece is given up when its errors are this many times the rest of it and the state's scale.
+# Errors that are kept before they are merged: this many times the square of the loop's order, since more states give
+# more directions, up to a limit, since the work of merging goes as the square of their number.
+_ERRORS_BY_ORDER = 12
+_KEPT_ERRORS = 256
+# A piece is given up when its errors are this many times the rest of it and the state's scale. Beyond the second
+# figure, it is given up at the first stride that fails: shorter ones would only follow it as it blows up.
 _USELESS = 4.0
+_AILING = 0.5
 
 SWAMPED = "The enclosure's remainders grew without bound."
 
@@ -37,7 +40,7 @@ class Detail:
 
     With `second_order`, it tracks the start, the parameters and the latest `window` disturbance symbols. A continuous
     plant takes `parts` strides for each step or, without `parts`, as many as keep the integration's share of the
-    enclosure near `tolerance` times each state's `scale`.
+    enclosure near `tolerance` times each state's `scale`, or near `time_share` of what the set's size causes.
     """
 
     second_order: bool = False
@@ -45,6 +48,7 @@ class Detail:
     parts: int | None = None
     scale: Array | float = np.inf
     tolerance: float = 1e-3
+    time_share: float = 1.0
 
 
 class Programs:
@@ -102,10 +106,10 @@ class Enclosure:
     """The loop's `state` for a batch of pieces, and bounds on the rows `watched` over `Loop.watched`.
 
     Bounds have the axes (piece, row, side), where the sides are the most of a row and of its negative. A piece that is
-    lost is NaN. `flow` takes the plant through one of the `parts` of a step.
+    lost is NaN. `slack` is the most that each piece's errors have been at a sample, as a share of a state's scale.
     """
 
-    def __init__(self, model: Model, pieces: Sequence[Piece], watched: Array, detail: Detail, parts: int = 1) -> None:
+    def __init__(self, model: Model, pieces: Sequence[Piece], watched: Array, detail: Detail) -> None:
         loop = model.loop
         self.model = model
         self.detail = detail
@@ -117,11 +121,13 @@ class Enclosure:
         suspects = slice(1 + self._clocks, 1 + self._clocks + coordinates)
         self.ledger = Ledger(suspects, blame=np.zeros((len(pieces), coordinates)))
         self.step_size = StepSize(
-            loop.dt / parts,
+            loop.dt,
             duration=loop.dt * loop.horizon,
             parts=detail.parts,
             allowed=detail.tolerance * detail.scale,
+            time_share=detail.time_share,
         )
+        self.slack = np.zeros(len(pieces))
         self._miss: Array | float = 0.0
 
     @property
@@ -161,24 +167,25 @@ class Enclosure:
         self.ledger.work += now.data.size
         return np.stack([high, -low], axis=-1)
 
-    def flow(self, now: Forms) -> tuple[Forms, Array | float]:
-        """The forms after the plant has moved, and bounds on the way there if the limits hold between samples."""
+    def flow(self, now: Forms, share: float = 1.0) -> tuple[Forms, Array | float]:
+        """The forms after this share of a step, and bounds on the way there if the limits hold between samples."""
         model = self.model
         rows = model.rows
         if model.loop.plant.discrete:
             return now.with_rows(rows.x, model.plant(now, self.ledger)), -np.inf
         varying = model.v.generators.shape[1] if model.between_samples else 0
         bounds: Array | float = -np.inf
-        self.step_size.begin()
+        self.step_size.begin(share)
         while h := self.step_size.length():
             before = renewed(now, rows.v, model.v, tracked=False) if varying else now
             step = stride(model.plant, before, rows.x.stop, h=h, varying=varying, miss=self._miss, ledger=self.ledger)
             trouble = ""
-            if not step.proved[step.defined].all():
+            worth_retrying = step.defined & ~self._swamped(before.basis, before.data[:, rows.x], _AILING)
+            if not step.proved[worth_retrying].all():
                 trouble = self.step_size.shorten(step)
                 if not trouble:
                     continue
-            lost = ~step.proved | self._swamped(before.basis, step.end)
+            lost = ~step.proved | self._swamped(before.basis, step.end, _USELESS)
             if not (lost.all() or self.step_size.accepts(step, ~lost, between_samples=model.between_samples)):
                 continue
             if (lost & step.defined).any():
@@ -200,6 +207,8 @@ class Enclosure:
         passing = slice(rows.v.start, None)
         now.data[:, passing] = now.low[:, passing] = now.high[:, passing] = 0.0
         self.state = self._tidied(now)
+        errors = size(self.state.data[:, rows.x, self.state.basis.errors])
+        self.slack = np.maximum(self.slack, (errors / self.detail.scale).max(axis=1))
 
     def _start(self, pieces: Sequence[Piece]) -> Forms:
         """Each coordinate of a piece is a symbol."""
@@ -225,12 +234,14 @@ class Enclosure:
         return Forms.of(basis, data)
 
     def _tidied(self, now: Forms) -> Forms:
-        most = _KEPT_ERRORS if self.model.loop.plant.discrete else _KEPT_FLOW_ERRORS
-        return now.forgetting(self.detail.window, _KEPT_SYMBOLS).reduced(max(most, 8 * now.data.shape[1]))
+        order = self.model.rows.memory.stop
+        # Merging adds an error for each row, so there must be room for several times that.
+        most = max(min(_ERRORS_BY_ORDER * order**2, _KEPT_ERRORS), 8 * now.data.shape[1])
+        return now.forgetting(self.detail.window, _KEPT_SYMBOLS).reduced(most)
 
-    def _swamped(self, basis: Basis, end: Array) -> Mask:
-        """Pieces that are little but errors. They would only shorten the strides of the others."""
-        excess = size(end[..., basis.errors]) - _USELESS * (self.detail.scale + size(end[..., basis.symbols]))
+    def _swamped(self, basis: Basis, x: Array, times: float) -> Mask:
+        """The pieces in which a state's errors are over this many times the rest of it and its scale."""
+        excess = size(x[..., basis.errors]) - times * (self.detail.scale + size(x[..., basis.symbols]))
         return excess.max(axis=1) > 0
 
     def _swept(self, end: Forms, step: Stride) -> Array:

@@ -18,6 +18,9 @@ import numpy as np
 from casccd.arrays import Array, Indices, Mask
 from casccd.certify.intervals import Interval
 
+# A reduction leaves this share of the errors that are allowed, so that the next is some steps away.
+_KEPT_SHARE = 0.75
+
 
 @dataclass(frozen=True, eq=False)
 class Shape:
@@ -53,19 +56,19 @@ class Basis:
 
     @cached_property
     def pairs(self) -> slice:
-        return slice(self.symbols.stop, self.symbols.stop + len(pairing(len(self.columns))[0]))
+        tracked = len(self.columns)
+        return slice(self.symbols.stop, self.symbols.stop + tracked * (tracked + 1) // 2)
 
     @cached_property
     def errors(self) -> slice:
         return slice(self.pairs.stop, None)
 
     def spared(self, linear: Array) -> Array | float:
-        """How much less than ‖linear‖₁ the symbols can add, because of their shapes."""
+        """A number s with linear · ξ ≤ ‖linear‖₁ − s for all symbols ξ within their shapes."""
         total: Array | float = 0.0
         for i, shape in enumerate(self.shapes):
-            blocks = linear[..., self.shape == i].reshape(
-                *linear.shape[:2], np.sum(self.shape == i) // shape.size, shape.size
-            )
+            confined = linear[..., self.shape == i]
+            blocks = confined.reshape(*linear.shape[:2], confined.shape[-1] // shape.size, shape.size)
             total = total + (size(blocks) - shape.support(blocks)).sum(axis=-1)
         return total
 
@@ -80,6 +83,7 @@ def pairing(count: int) -> tuple[Indices, Indices, Indices]:
 
 
 def size(coefficients: Array) -> Array:
+    """‖c‖₁ along the last axis: |c · ξ| ≤ size(c) wherever each |ξᵢ| ≤ 1."""
     return np.add.reduce(np.abs(coefficients), axis=-1)
 
 
@@ -96,11 +100,13 @@ def boxed(data: Array, radius: Array) -> Array:
 
 
 def span(basis: Basis, data: Array) -> Interval:
-    """A quick range, that takes each column by itself."""
-    linear, radius = data[..., basis.symbols], size(data[..., 1:])
+    """A quick range that holds each form: its centre ± the size of its other columns, less what shapes spare."""
+    centre = data[..., 0]
+    radius = size(data[..., 1:])
     if not basis.shapes:
-        return data[..., 0] - radius, data[..., 0] + radius
-    return data[..., 0] - radius + basis.spared(-linear), data[..., 0] + radius - basis.spared(linear)
+        return centre - radius, centre + radius
+    linear = data[..., basis.symbols]
+    return centre - radius + basis.spared(-linear), centre + radius - basis.spared(linear)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,65 +130,81 @@ class Forms:
         return Forms(self.basis, self.data[:, which], self.low[:, which], self.high[:, which])
 
     def with_rows(self, which: slice, new: "Forms") -> "Forms":
-        """`new` has the same basis, and may have more errors."""
+        """The forms with these rows replaced. `new` has the same basis, and may have more errors."""
         data = padded(self.data, new.width) if new.width > self.width else self.data.copy()
-        low, high = self.low.copy(), self.high.copy()
-        data[:, which], low[:, which], high[:, which] = padded(new.data, data.shape[-1]), new.low, new.high
+        low = self.low.copy()
+        high = self.high.copy()
+        data[:, which] = padded(new.data, data.shape[-1])
+        low[:, which] = new.low
+        high[:, which] = new.high
         return Forms(self.basis, data, low, high)
 
     def mapped(self, matrix: Array) -> "Forms":
-        plus, minus = np.maximum(matrix, 0).T, np.minimum(matrix, 0).T
-        return Forms(
-            self.basis, matrix @ self.data, self.low @ plus + self.high @ minus, self.high @ plus + self.low @ minus
-        )
+        """The forms of `matrix` times the rows."""
+        plus = np.maximum(matrix, 0).T
+        minus = np.minimum(matrix, 0).T
+        low = self.low @ plus + self.high @ minus
+        high = self.high @ plus + self.low @ minus
+        return Forms(self.basis, matrix @ self.data, low, high)
 
     def bounds(self) -> Interval:
-        """A close range of each row."""
+        """A close range that holds each row: the tightest of all that are known."""
         low, high = span(self.basis, self.data)
         if len(self.basis.columns):
             below, above = self._about_vertices()
-            low, high = np.maximum(low, below), np.minimum(high, above)
+            low = np.maximum(low, below)
+            high = np.minimum(high, above)
         return np.maximum(low, self.low), np.minimum(high, self.high)
 
     def _about_vertices(self) -> Interval:
-        """Exact where no slope changes its sign over the cube.
+        """A range that holds each row, and is exact where no slope changes its sign over the cube.
 
         With ξᵢ = sign(slopeᵢ) (1 − tᵢ) and tᵢ tⱼ ≤ (tᵢ² + tⱼ²)/2, a form exceeds its value at the vertex t = 0 by at
-        most Σ max (bᵢ tᵢ² − aᵢ tᵢ), over 0 ≤ tᵢ ≤ 2.
+        most Σ max (bᵢ tᵢ² − aᵢ tᵢ), over 0 ≤ tᵢ ≤ 2. The lower end is the same for the form's negative.
         """
-        basis, data = self.basis, self.data
-        slopes, table = data[..., basis.columns], pairing(len(basis.columns))[2]
-        signs, pairs = np.where(slopes < 0, -1.0, 1.0), data[..., basis.pairs]
-        matrix, diagonal = np.take(pairs, table, axis=-1), pairs[..., table.diagonal()]
+        basis = self.basis
+        data = self.data
+        slopes = data[..., basis.columns]
+        signs = np.where(slopes < 0, -1.0, 1.0)
+        table = pairing(len(basis.columns))[2]
+        matrix = np.take(data[..., basis.pairs], table, axis=-1)
+        diagonal = data[..., basis.pairs.start + table.diagonal()]
+        # For each symbol, its pairs with the others: their sum at the vertex, and their size.
         mixed = signs * (matrix @ signs[..., None])[..., 0] - diagonal
         mixed_size = np.abs(matrix, out=matrix) @ np.ones(len(table)) - np.abs(diagonal)
         first_order = size(data[..., basis.symbols]) + size(data[..., basis.errors])
-        ends = []
-        for side in (-1.0, 1.0):
+
+        def end(side: float) -> Array:
             a = np.abs(slopes) + side * (mixed + 4 * diagonal)
             b = 2 * side * diagonal + (mixed_size + side * mixed) / 4
-            t = np.where(b < 0, np.clip(a / np.where(b < 0, 2 * b, 1.0), 0, 2), 2.0)
-            gain = side * (mixed / 2 + diagonal) + np.maximum(t * (b * t - a), 0)
-            ends.append(data[..., 0] + side * (first_order + gain.sum(axis=-1)))
-        return ends[0], ends[1]
+            summit = np.divide(a, 2 * b, out=np.full_like(a, 2.0), where=b < 0)
+            t = np.clip(summit, 0, 2)
+            at_vertex = side * (mixed / 2 + diagonal)
+            beyond_vertex = np.maximum(t * (b * t - a), 0)
+            return data[..., 0] + side * (first_order + (at_vertex + beyond_vertex).sum(axis=-1))
+
+        return end(-1.0), end(1.0)
 
     def with_block(self, count: int, shape: int, *, tracked: bool) -> "Forms":
         """The same forms over `count` more symbols, which come last."""
-        old, data = self.basis, self.data
+        old = self.basis
         basis = Basis(
-            np.append(old.tracked, np.full(count, tracked)),
-            np.append(old.block, np.full(count, old.block.max(initial=0) + 1)),
-            np.append(old.shape, np.full(count, shape)),
-            old.shapes,
+            tracked=np.append(old.tracked, np.full(count, tracked)),
+            block=np.append(old.block, np.full(count, old.block.max(initial=0) + 1)),
+            shape=np.append(old.shape, np.full(count, shape)),
+            shapes=old.shapes,
         )
-        wider = np.zeros((*data.shape[:2], self.width + basis.pairs.stop - old.pairs.stop))
-        wider[..., : old.symbols.stop] = data[..., : old.symbols.stop]
-        wider[..., old.pairs.start + count : old.pairs.stop + count] = data[..., old.pairs]
-        wider[..., basis.errors] = data[..., old.errors]
+        wider = np.zeros((*self.data.shape[:2], self.width + basis.pairs.stop - old.pairs.stop))
+        wider[..., : old.symbols.stop] = self.data[..., : old.symbols.stop]
+        wider[..., old.pairs.start + count : old.pairs.stop + count] = self.data[..., old.pairs]
+        wider[..., basis.errors] = self.data[..., old.errors]
         return Forms(basis, wider, self.low, self.high)
 
     def forgetting(self, tracked: int, kept: int) -> "Forms":
-        """At most this many disturbance symbols stay tracked, and stay symbols. The other columns become errors."""
+        """The same forms, with at most `kept` disturbance symbols, of which at most `tracked` keep their pairs.
+
+        The other columns become errors. Each lies in [−1, 1], so the forms lose no value.
+        """
         old = self.basis
         still_kept = _latest(old.block, np.ones_like(old.tracked), kept)
         still_tracked = _latest(old.block, old.tracked, tracked) & still_kept
@@ -191,25 +213,76 @@ class Forms:
         first, second, _ = pairing(len(old.columns))
         among = still_tracked[old.tracked]
         stays = np.concatenate([[True], still_kept, among[first] & among[second]])
-        order = np.append(np.argsort(~stays, kind="stable"), np.arange(len(stays), self.width))
-        basis = Basis(still_tracked[still_kept], old.block[still_kept], old.shape[still_kept], old.shapes)
+        order = np.concatenate([np.flatnonzero(stays), np.flatnonzero(~stays), np.arange(len(stays), self.width)])
+        basis = Basis(
+            tracked=still_tracked[still_kept],
+            block=old.block[still_kept],
+            shape=old.shape[still_kept],
+            shapes=old.shapes,
+        )
         return Forms(basis, np.take(self.data, order, axis=-1), self.low, self.high)
 
     def reduced(self, most: int) -> "Forms":
-        """With more than `most` errors, all but the largest half are boxed along their principal axes."""
+        """Forms with fewer errors, if these have over `most`. At the same symbols, they take every value of these."""
         errors = self.data[..., self.basis.errors]
         if errors.shape[-1] <= most:
             return self
-        unit = np.nan_to_num(errors / size(errors)[..., None])
-        order = np.argsort(np.square(unit).sum(axis=1), axis=-1)[:, None]
-        small = np.take_along_axis(unit, order[..., : -(most // 2)], axis=-1)
-        axes = np.linalg.eigh(small @ small.swapaxes(1, 2))[1]
-        box = size(errors)[..., None] * axes * size(axes.swapaxes(1, 2) @ small)[:, None]
-        large = np.take_along_axis(errors, order[..., -(most // 2) :], axis=-1)
-        return dataclasses.replace(self, data=np.concatenate([self.data[..., : self.basis.pairs.stop], large, box], -1))
+        fewer = _merged(errors, int(_KEPT_SHARE * most) - errors.shape[1])
+        polynomial = self.data[..., : self.basis.errors.start]
+        return dataclasses.replace(self, data=np.concatenate([polynomial, fewer], axis=-1))
+
+
+def _merged(errors: Array, count: int) -> Array:
+    """For each piece, `count` columns and one more for each row, whose zonotope holds that of the columns of `errors`.
+
+    For any matrices D and C, and any orthogonal Q, with R = E − D C and |ε| ≤ 1,
+
+        E ε = D (C ε) + Q (Qᵀ R ε),   |C ε| ≤ size(C),   |Qᵀ R ε| ≤ size(Qᵀ R).
+
+    The choice of them affects only how tight that is. A loop turns its errors towards a few directions, so each column
+    of E is projected on a nearly parallel one of D, and little is left in R. A box about whole columns would be boxed
+    again at each reduction, and grow each time.
+    """
+    scale = size(errors)[..., None]
+    E = np.nan_to_num(errors / scale)
+    members = _bundles(E, count)
+    D = _normalised(E @ _transposed(members))
+    C = np.abs(members) * (_transposed(D) @ E)
+    R = E - D @ C
+    Q = np.linalg.eigh(R @ _transposed(R))[1]
+    return scale * np.concatenate([D * size(C)[:, None], Q * size(_transposed(Q) @ R)[:, None]], axis=-1)
+
+
+def _bundles(columns: Array, count: int) -> Array:
+    """A row for each of `count` bundles of nearly parallel columns: ±1 for a member, by the way that it points.
+
+    The columns that lead a bundle are those that stand out most from the line of every longer one.
+    """
+    lengths = np.linalg.norm(columns, axis=1)
+    units = _normalised(columns)
+    cosines = _transposed(units) @ units
+    cosines *= lengths[..., None] > lengths[:, None]
+    nearest_longer = np.abs(cosines, out=cosines).max(axis=1)
+    squared_distance = lengths**2 * (1 - nearest_longer**2)
+    leaders = np.take_along_axis(units, np.argsort(-squared_distance)[:, None, :count], axis=-1)
+    to_leaders = _transposed(units) @ leaders
+    nearest = np.abs(to_leaders).argmax(axis=-1, keepdims=True)
+    members = np.zeros_like(to_leaders)
+    np.put_along_axis(members, nearest, np.sign(np.take_along_axis(to_leaders, nearest, axis=-1)), axis=-1)
+    return _transposed(members)
+
+
+def _normalised(columns: Array) -> Array:
+    return columns / (np.linalg.norm(columns, axis=1, keepdims=True) + 1e-150)
+
+
+def _transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
 
 
 def _latest(block: Indices, among: Mask, most: int) -> Mask:
     """Of the symbols `among`, those of block 0 and of the latest whole blocks that have at most `most` in all."""
     passing = block[among & (block > 0)]
-    return among if len(passing) <= most else among & ((block == 0) | (block > passing[-most - 1]))
+    if len(passing) <= most:
+        return among
+    return among & ((block == 0) | (block > passing[-most - 1]))

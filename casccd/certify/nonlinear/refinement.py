@@ -21,10 +21,18 @@ from casccd.runs.runner import Formulas, Runner
 # The budget of a proof, in the units of a `Ledger`, of which one core does about 2e7 in a second. It counts work and
 # not time, so that a verdict is the same on every machine.
 PROOF_WORK = 4e8
+# A proof that is forecast to end within this many budgets may go on past the first.
+_OVERDRAFT = 6
+# One cut brings a bound about this many times nearer to the runs. The forecast is rough, so a leaf is cut twice
+# at once only if it needs well over one cut.
+_GAIN = 3.0
+_FAR = 1.5
 _MOST_PIECES = 4096
 # Pieces that are cut in one round, and rounds between two looks for a counterexample.
 _ROUND = 32
 _LOOK_EVERY = 4
+# A few pieces cost little more than one. Once a round is full, shorter strides gain more for their work than cuts do.
+_CROWDED_TIME_SHARE = 0.3
 # Pieces, and faces of each, that one look starts from.
 _PIECES_ATTACKED = 4
 _FACES_ATTACKED = 8
@@ -86,7 +94,7 @@ class Refinement:
         rounds = 0
         stuck = False
         while failing := self._failing(targets):
-            spent = cover.work > PROOF_WORK or len(cover.leaves) >= _MOST_PIECES
+            spent = self._too_dear(failing, targets)
             if (spent or rounds % _LOOK_EVERY == 0) and self._attack(failing, targets):
                 return False
             if spent:
@@ -103,7 +111,7 @@ class Refinement:
                 self.doubt = "The start cannot be cut into smaller pieces."
                 return False
             else:
-                stuck = not cover.split(failing[:_ROUND])
+                stuck = not self._split(failing[:_ROUND], targets)
         return True
 
     def press(self, targets: Array, work: float) -> Array:
@@ -130,6 +138,35 @@ class Refinement:
         """The worst first."""
         excesses = np.array([self._excess(leaf.table, targets).max(initial=-np.inf) for leaf in self.cover.leaves])
         return [self.cover.leaves[i] for i in np.argsort(-excesses, kind="stable") if excesses[i] > 0]
+
+    def _split(self, failing: Sequence[Leaf], targets: Array) -> bool:
+        """Cut these leaves, and twice those whose halves would be enclosed only to fail."""
+        if len(failing) == _ROUND:
+            self.cover.detail = dataclasses.replace(self.cover.detail, time_share=_CROWDED_TIME_SHARE)
+        needed = self._cuts_needed(failing, targets)
+        far = [leaf for leaf, cuts in zip(failing, needed, strict=True) if cuts > _FAR]
+        return self.cover.split(failing, twice=far)
+
+    def _cuts_needed(self, leaves: Sequence[Leaf], targets: Array) -> Array:
+        """A forecast for each failing leaf, from how far its bounds and the targets are above the known runs.
+
+        It is infinite for a leaf that has no bound.
+        """
+        seen = face_peaks(self._adversary)
+        bounds = np.array([leaf.table[:, : len(self._faces)] for leaf in leaves])
+        ratios = np.where(bounds > targets, (bounds - seen) / np.maximum(targets - seen, 0), 1.0)
+        return np.log(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=(1, 2))) / np.log(_GAIN)
+
+    def _too_dear(self, failing: Sequence[Leaf], targets: Array) -> bool:
+        """Whether the budget is spent, with no end in sight."""
+        cover = self.cover
+        if len(cover.leaves) >= _MOST_PIECES:
+            return True
+        if cover.work <= PROOF_WORK:
+            return False
+        pieces = 2 ** np.maximum(self._cuts_needed(failing, targets), 1)
+        to_come = pieces @ [leaf.work for leaf in failing]
+        return not cover.work + to_come <= _OVERDRAFT * PROOF_WORK
 
     def _attack(self, failing: Sequence[Leaf], targets: Array) -> bool:
         """Whether a run is found that passes a target."""

@@ -13,8 +13,10 @@ _MOST_PARTS = 4096
 _HALVINGS = 4
 # A stride is taken again if the right one is under this share of it. The next is at most the inverse times as long.
 _SHORTER = 0.5
-# Inputs that vary within a stride cost an error of first order in h, so they get this many times the tolerance.
+# Disturbances that vary within a stride cost an error of first order in h, so they get this many times the tolerance.
 _STRAY_SHARE = 10.0
+# A bound between samples may be looser by this share of the errors, so that a loose enclosure is a cheap one.
+_BULGE_SHARE = 0.05
 
 STIFF = f"The plant is too stiff for its sample time: one step needs over {_MOST_PARTS:,} parts."
 ESCAPES = "No enclosure of the differential equation's solutions was found: they may escape."
@@ -23,22 +25,26 @@ ESCAPES = "No enclosure of the differential equation's solutions was found: they
 class StepSize:
     """Cuts each step of length `dt` into `parts` equal strides or, without `parts`, into as many as it takes.
 
-    Those are such that time adds about as much to the remainders as the set's size does, or else `allowed` to each
-    state over `duration`. `taken` counts the strides of the latest step.
+    Those are such that time adds about `time_share` of the remainders that the set's size causes, or else `allowed`
+    to each state over `duration`. `taken` counts the strides of the latest step.
     """
 
-    def __init__(self, dt: float, *, duration: float, parts: int | None, allowed: Array | float) -> None:
+    def __init__(
+        self, dt: float, *, duration: float, parts: int | None, allowed: Array | float, time_share: float
+    ) -> None:
         self.parts = parts
         self.taken = 0
         self._dt = dt
         self._duration = duration
         self._allowed = allowed
+        self._time_share = time_share
         self._h = dt / 4
         self._left = 0.0
         self._failures = 0
 
-    def begin(self) -> None:
-        self._left = self._dt
+    def begin(self, share: float) -> None:
+        """Start on this share of a step."""
+        self._left = share * self._dt
         self.taken = 0
         if self.parts:
             self._h = self._dt / self.parts
@@ -80,9 +86,10 @@ class StepSize:
     def _right_factor(self, stride: Stride, alive: Mask, *, between_samples: bool) -> float:
         """What the stride should have been multiplied by. The errors that time causes go as its square."""
         allowed_rate = self._allowed / self._duration
-        excess = (stride.running_rate - stride.frozen_rate) / (stride.frozen_rate + allowed_rate)
+        by_time = stride.running_rate - stride.frozen_rate
+        excess = by_time / (self._time_share * stride.frozen_rate + allowed_rate)
         if between_samples:
-            bulge = (np.abs(stride.bow) + stride.sway) / self._allowed
+            bulge = (np.abs(stride.bow) + stride.sway) / (self._allowed + _BULGE_SHARE * stride.errors)
             stray = stride.stray / self._h / (stride.running_rate + _STRAY_SHARE * allowed_rate)
             excess = np.maximum(excess, np.maximum(bulge, stray))
         by_errors = max(np.nanmax(excess[alive], initial=0.0), 1e-6) ** -0.5
