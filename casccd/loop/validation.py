@@ -14,10 +14,13 @@ from casccd.loop.evaluator import Evaluator
 from casccd.loop.tape import require_supported
 from casccd.modeling.plants import LinearPlant, NonlinearPlant, PiecewiseAffinePlant
 from casccd.modeling.symbols import require_declared, typical_values
-from casccd.sets import Zonotope
+from casccd.sets import Polytope, Zonotope
+from casccd.sets.rounding import ROUNDED_ZERO
 
 # R(0) may touch a face of the safe set. Its support value there is off by rounding, at most this much relatively.
 TOUCHING = 1e-14
+# However far out its vertices are, it may pass the face by no more than this share of the limit and of its own width.
+_MOST_OVERLAP = 1e-9
 # A model whose entries are undefined at this many scattered designs is taken to be undefined everywhere.
 _TRIALS = 16
 
@@ -27,6 +30,7 @@ def validate(loop: Loop) -> None:
     _require_known_symbols(loop)
     require_supported(loop)
     _require_numbers_somewhere(loop)
+    _require_sharp_polytopes(loop)
     _require_region_inside(loop)
     for seed in (1, 2):
         require_fixed_directions(loop, typical_values(loop.design, seed))
@@ -144,6 +148,17 @@ def _require_numbers_somewhere(loop: Loop) -> None:
     raise ModelError(f"{place} is NaN or infinite within the variables' bounds. Look for a division by zero or a root.")
 
 
+def _require_sharp_polytopes(loop: Loop) -> None:
+    sources = {
+        "operating_region": loop.region,
+        "disturbance_set": loop.disturbance_set,
+        "The noise set": loop.noise_set,
+    }
+    for name, source in sources.items():
+        if isinstance(source, Polytope) and not source._is_symbolic:
+            source._require_sharp(name)
+
+
 def _require_region_inside(loop: Loop) -> None:
     """max h·x over R(0) ≤ bound, up to rounding, for each limit on the state that no design can change."""
     faces = loop.faces
@@ -151,7 +166,12 @@ def _require_region_inside(loop: Loop) -> None:
         row = faces.H[i, : loop.x.shape[0]]
         bound = float(faces.bounds[i])
         point = loop.region.support_point(row)
-        if row @ point - bound > TOUCHING * (np.abs(row) @ np.abs(point)):
+        excess = row @ point - bound
+        if excess <= 0:
+            continue
+        width = row @ point + loop.region.support(-row)
+        most = max(_MOST_OVERLAP * (abs(bound) + width), ROUNDED_ZERO)
+        if excess > min(TOUCHING * (np.abs(row) @ np.abs(point)), most):
             sign = 1 if faces.sides[i] == "upper" else -1
             unit = f" {faces.units[i]}".rstrip()
             raise ModelError(

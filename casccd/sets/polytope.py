@@ -11,14 +11,17 @@ from casccd.errors import ModelError
 from casccd.sets.base import MEMBERSHIP_TOLERANCE, ConvexSet
 from casccd.sets.box import Box
 from casccd.sets.cones import cone_faces, has_point
+from casccd.sets.exact import EPSILON
 from casccd.sets.programs import finds_point
-from casccd.sets.rounding import loosened, thinned, with_room_for_equalities
+from casccd.sets.rounding import ROUNDED_ZERO, loosened, thinned, with_room_for_equalities
 from casccd.sets.shortcuts import as_box, as_parallelotope
 from casccd.sets.vertices import Outline, outline
 from casccd.sets.zonotope import Zonotope
 
 # Direction-vertex products formed at once: 32 MB.
 _CHUNK = 4_000_000
+# Rounded vertices may miss a face by this share of the set's width across it, or of its bound.
+_BLUR = 1e-3
 _EMPTY = "The Polytope is empty: no x satisfies H x ≤ f."
 
 
@@ -96,6 +99,25 @@ class Polytope(ConvexSet):
     def _simplest(self) -> "Box | Zonotope | Polytope":
         """The same set as a box or a parallelotope where it is one."""
         return as_box(*self._finite) or as_parallelotope(*self._finite) or self
+
+    @property
+    def _is_box(self) -> bool:
+        return isinstance(self._simplest, Box)
+
+    def _require_sharp(self, name: str) -> None:
+        """Refuse a bounded set whose vertices lie so far out that, once rounded, they no longer mark a face."""
+        if self._is_box:
+            return
+        H, f = self._finite
+        with np.errstate(over="ignore", invalid="ignore"):
+            blur = EPSILON * np.abs(H) @ np.abs(self.bounds()).max(axis=0)
+            scale = np.maximum(np.abs(f), f + self._support(-H))
+        for face in np.flatnonzero((blur > _BLUR * scale) & (np.abs(f) > ROUNDED_ZERO)):
+            raise ModelError(
+                f"{name} is too long and thin for floating point: its far vertices can be off its face "
+                f"{H[face].tolist()} · x ≤ {f[face]:g} by {blur[face]:.2g}. Bring its far faces nearer, or use "
+                "coordinates in which it is a Box."
+            )
 
     def _support(self, directions: Array) -> Array:
         """ρ(l) = max l·v over the vertices v, or ∞ where the set is open along l."""

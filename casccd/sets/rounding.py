@@ -10,6 +10,8 @@ from casccd.sets.vertices import outline
 _ROUNDING = 16 * EPSILON
 # A vertex is as good as on a face if it is this close, relative to the set's width across that face.
 _TOUCHING = 1e-10
+# A bound no larger than this may be a zero that was rounded, as that of a flat set through the origin often is.
+ROUNDED_ZERO = 1e-12
 
 
 def loosened(f: Array) -> Array:
