@@ -3,20 +3,20 @@
 The tube code has no part in these runs. So a mistake in it shows here, as soon as one of them passes a bound.
 """
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from casccd.arrays import Array, Indices, Mask
+from casccd.arrays import Array, Mask
 from casccd.certify.checker import Evidence
+from casccd.certify.clearance import Clearance
+from casccd.certify.guards import grazes_a_jump
 from casccd.certify.rounding_error import rounding_errors
 from casccd.loop.binding import binding_instants
 from casccd.loop.watched import cost_table_of, watched_rows
 from casccd.results.margin import excess_sentence
 from casccd.results.trajectory import Trajectory
-from casccd.runs.adversary import aimed
 from casccd.runs.replay import excesses, face_values, trajectory_of, worst_breach
 from casccd.runs.runner import Formulas, Runner, Trace
 
@@ -27,8 +27,6 @@ _INTEGRATOR_LOSS = 1e4
 _RUNAWAY = 100.0
 # Breaches that are tried as a counterexample.
 _BREACHES = 4
-# Faces whose rounding is estimated, however long the runs.
-_LEAST_ESTIMATES = 2
 
 
 class Audit:
@@ -50,9 +48,10 @@ class Audit:
         elif findings.proof is not None and not findings.suspects:
             steps = max(steps, findings.returns_at or 0) + loop.horizon
         self._binding = binding_instants(loop, steps, self._parts)
-        self._batch = self._runner.batch_size(len(self._binding))
-        self._trace = self._runner.run(evidence.runs[: self._batch].over(steps))
+        batch = self._runner.batch_size(len(self._binding))
+        self._trace = self._runner.run(evidence.runs[:batch].over(steps))
         self._values = np.nan_to_num(face_values(self._runner, self._trace), nan=-np.inf)
+        self._clearance = Clearance(self._runner, evidence, self._trace, self._values, self._binding)
 
     @cached_property
     def reached(self) -> Array:
@@ -93,7 +92,7 @@ class Audit:
         faces = self._loop.faces
         evidence = self.evidence
         findings = evidence.findings
-        allowed = self._allowance(self._rows[: len(faces)]) + _INTEGRATOR_LOSS * self._rounding.max(axis=0)
+        allowed = self._allowance(self._rows[: len(faces)]) + _INTEGRATOR_LOSS * self._clearance.estimates.max(axis=0)
         for face in np.flatnonzero(self.reached > findings.peaks + allowed):
             return f"A run takes {faces.names[face]!r} past the bound that was computed for it."
         if findings.returns_at is not None:
@@ -113,42 +112,8 @@ class Audit:
         evidence = self.evidence
         if evidence.rigorous:
             return np.zeros(len(self._loop.faces))
-        room = evidence.instance.bounds - np.array([evidence.findings.first, evidence.findings.later])
-        errors = np.where(room < self._rounding, self._rounding, 0.0).max(axis=0)
+        errors = self._clearance.rounded_away()
         return errors if evidence.unrounded is None else np.where(evidence.unrounded, 0.0, errors)
-
-    @cached_property
-    def _rounding(self) -> Array:
-        """Two rows: the estimate for each face at step 0, and that for its later steps.
-
-        The later one is taken where the runs are highest, and at their end, by which errors have had longest to grow.
-        Where the faces are too many, those with the least room are taken.
-        """
-        findings = self.evidence.findings
-        returning = self._loop.faces.returning
-        bounds = self.evidence.instance.bounds
-        if not len(bounds):
-            return np.zeros((2, 0))
-        highest = self._values.max(axis=1)
-        later = np.where(self._binding, highest, -np.inf)[1:].argmax(axis=0) + 1
-        last = np.full(len(bounds), len(highest) - 1)
-        if findings.returns_at is not None:
-            later[returning] = findings.returns_at * self._parts
-            last[returning] = later[returning]
-        room = (bounds - np.maximum(findings.first, findings.later)) / np.maximum(np.abs(bounds), 1e-300)
-        faces = np.argsort(room)[: max(self._batch, _LEAST_ESTIMATES)]
-        instants = np.concatenate([0 * later[faces], later[faces], last[faces]])
-        aims = np.tile(faces, 3)
-        runs = self._values[instants, :, aims].argmax(axis=1)
-        errors = np.zeros((3, len(bounds)))
-        batches = np.array_split(np.arange(len(aims)), math.ceil(len(aims) / self._batch))
-        found = [self._errors(self._trace[runs[batch]], instants[batch], aims[batch]) for batch in batches]
-        errors[:, faces] = np.concatenate(found).reshape(3, -1)
-        return np.array([errors[0], errors[1:].max(axis=0)])
-
-    def _errors(self, trace: Trace, instants: Indices, faces: Indices) -> Array:
-        weights = aimed(instants, self._rows[faces], len(trace.observed))
-        return rounding_errors(self._runner, self._runner.slopes(trace, weights))
 
     def _allowance(self, rows: Array) -> Array:
         observed = self._trace.observed
@@ -158,8 +123,11 @@ class Audit:
     def _objection(self, trace: Trace, instant: int, face: int, *, excess: float) -> str:
         """Why this breach may not be real, or "" if it is."""
         evidence = self.evidence
-        if not evidence.rigorous and excess <= self._errors(trace, np.array([instant]), np.array([face]))[0]:
+        row = self._rows[[face]]
+        if not evidence.rigorous and excess <= rounding_errors(self._runner, trace, np.array([instant]), row)[0]:
             return "rounding alone could cause that"
+        if grazes_a_jump(self._runner, trace, instant):
+            return "rounding alone could change its mode where the plant jumps"
         if evidence.confirm is not None and not evidence.confirm(trace.cases, instant, face):
             return "an enclosure of that run does not confirm it"
         return ""

@@ -1,63 +1,128 @@
 """An estimate of how far rounding moves one value of one run. It is a first-order estimate, and not a bound.
 
-Each formula that the value passes through may err as if its arguments were off by a few units in the last place. Such
-an error reaches the value times the value's derivative in that argument. So the estimate is
+Each operation that the value passes through may be off by a few units in the last place. Such an error reaches the
+value times the value's derivative in that operation's result, its adjoint λ. So the estimate is
 
-    ε Σ |∂value/∂argument| |argument|,   over every argument of every formula at every instant.
+    ε Σ |λ| |result|,   over every operation of every formula at every instant.
 
-It is large where the terms of a sum cancel, as in a filter of high order in companion form. The worst run's value and
-the tube's bound sum the same terms, so it serves both.
+A step x⁺ = Φ x adds |λ|ᵀ (ε |Φ| + |ΔΦ|) |x|, where ΔΦ is the error of Φ itself. The estimate is large where terms
+cancel, as in a filter of high order in companion form. The worst run's value and the tube's bound sum the same terms,
+so it serves both.
 """
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Indices
+from casccd.loop.sampling import sample
 from casccd.modeling.plants import NonlinearPlant
-from casccd.runs.runner import Runner, Slopes
+from casccd.runs.adversary import aimed
+from casccd.runs.roundoff import dot_roundoff, product_roundoff, weighed
+from casccd.runs.runner import Runner, Slopes, Trace
+from casccd.sets import ConvexSet, Polytope
 
-# Units in the last place for each formula. The errors of a run's formulas never all push one way, which leaves room.
+# Units in the last place for each operation. The errors of a run never all push one way, which leaves room.
 _EPSILON = 4 * np.finfo(float).eps
-_POWER_STEPS = 32
+# A step is sampled again as this share of it and the rest. Halves would repeat the exponential's own squaring.
+_SPLIT = 3 / 8
+# An exponential is taken to be off by this many times its distance from the second evaluation.
+_DISAGREEMENT = 4.0
 
 
-def rounding_errors(runner: Runner, slopes: Slopes) -> Array:
-    """The estimate for each run."""
-    terms: Array = np.vstack([_inexact_terms(pulls, values) for pulls, values in slopes.stages]).sum(axis=0)
-    return np.nan_to_num(_EPSILON * _sampling_loss(runner) * terms, nan=np.inf, posinf=np.inf)
+@np.errstate(all="ignore")
+def rounding_errors(runner: Runner, trace: Trace, instants: Indices, rows: Array) -> Array:
+    """The estimate for each run, of its own row over what is observed, at its own instant."""
+    weights = aimed(instants, rows, len(trace.observed))
+    slopes = runner.slopes(trace, weights)
+    at_aim = instants, np.arange(len(rows))
+    sizes = dot_roundoff(rows, trace.observed[at_aim])
+    sizes += runner.formulas.observed.roundoff(trace.points[at_aim], rows, runner.instance.certain)
+    sizes += _of_controller(runner, trace, slopes).sum(axis=0)
+    sizes += _of_picks(runner, trace, slopes)
+    of_plant = _of_nonlinear_plant if isinstance(runner.loop.plant, NonlinearPlant) else _of_affine_plant
+    sizes += of_plant(runner, trace, slopes.on_moved).sum(axis=0)
+    return np.nan_to_num(_EPSILON * sizes, nan=np.inf, posinf=np.inf)
 
 
-def _inexact_terms(pulls: Array, values: Array) -> Array:
-    """Σ |pull · value| over the last axis, or zero where floating point gets that sum exactly.
-
-    It does if all the terms are multiples of one power of two, and their sum is under 2⁵³ times that. So a state that
-    never changes, a copy or a halving adds no doubt, and a limit that is met exactly can still be proved.
-    """
-    present = (pulls != 0) & (values != 0)
-    total = np.where(present, np.abs(pulls * values), 0.0).sum(axis=-1)
-    quanta = np.full(pulls.shape, np.inf)
-    quanta[present] = _lowest_bit(pulls[present]) * _lowest_bit(values[present])
-    return np.where(total < 2.0**53 * quanta.min(axis=-1, initial=np.inf), 0.0, total)
+def _of_controller(runner: Runner, trace: Trace, slopes: Slopes) -> Array:
+    at = runner.formulas
+    shared = runner.instance.certain
+    samples = trace.points[:: trace.cases.parts]
+    wiring = at.wiring.roundoff(samples, slopes.on_wired, shared)
+    if at.command is None:
+        return wiring + dot_roundoff(slopes.by_commanding, samples)
+    return wiring + at.command.roundoff(samples, slopes.on_commanded, shared)
 
 
-def _lowest_bit(numbers: Array) -> Array:
-    """The largest power of two that divides each number."""
-    mantissas, exponents = np.frexp(np.nan_to_num(numbers))
-    whole = np.ldexp(mantissas, 53).astype(np.int64)
-    return np.ldexp(whole & -whole, exponents - 53)
+def _of_picks(runner: Runner, trace: Trace, slopes: Slopes) -> Array:
+    instance = runner.instance
+    x = runner.formulas.x
+    pulls = slopes.cases
+    picks = trace.cases
+    sizes = _cancelled(instance.region, pulls.z0[:, x], picks.z0[:, x])
+    sizes += _cancelled(instance.disturbance_set, pulls.v, picks.v).sum(axis=1)
+    return sizes + _cancelled(instance.noise_set, pulls.noise, picks.noise).sum(axis=1)
 
 
-def _sampling_loss(runner: Runner) -> float:
-    """The factor by which a matrix exponential errs more than a product does: about the spectral radius of |A| dt."""
+def _cancelled(source: ConvexSet, pulls: Array, picks: Array) -> Array:
+    """A polytope's vertices are rounded, which shows where their coordinates cancel, however exact that sum is."""
+    if not isinstance(source, Polytope) or source._is_box:
+        return np.zeros(picks.shape[:-1])
+    terms = pulls * picks
+    return np.abs(terms).sum(axis=-1) - np.abs(terms.sum(axis=-1))
+
+
+def _of_nonlinear_plant(runner: Runner, trace: Trace, adjoints: Array) -> Array:
+    at = runner.formulas
+    shared = runner.instance.certain
+    of_rates = at.rates.roundoff(trace.arguments, adjoints, shared)
+    if runner.loop.plant.discrete:
+        return of_rates
+    before = trace.points[:-1, :, at.x]
+    after = trace.points[1:, :, at.x]
+    sizes = of_rates * runner.loop.dt / trace.cases.parts
+    sizes[:-1] += weighed(adjoints[:-1], np.where(before == after, 0.0, after))
+    return sizes
+
+
+def _of_affine_plant(runner: Runner, trace: Trace, adjoints: Array) -> Array:
+    at = runner.formulas
+    parts = trace.cases.parts
+    uncertain = np.arange(-1 - runner.loop.uncertain.size, -1)
+    arguments = np.delete(trace.arguments, uncertain, axis=2)
+    felt = adjoints.any(axis=2)
+    modes = np.zeros(felt.shape, dtype=int)
+    if runner.regions is not None:
+        modes[felt] = runner.regions.choose(arguments[felt][:, at.x])
+    sizes = np.zeros(felt.shape)
+    for parameters in np.unique(trace.cases.parameters, axis=0):
+        alike = felt & (trace.cases.parameters == parameters).all(axis=1)
+        matrices = runner.matrices(parameters, parts)
+        errors = _matrix_errors(runner, parameters, parts) / _EPSILON
+        for mode in np.unique(modes[alike]):
+            chosen = alike & (modes == mode)
+            rows = arguments[chosen]
+            moved = product_roundoff(matrices[mode], rows) + np.abs(rows) @ errors[mode].T
+            sizes[chosen] = weighed(adjoints[chosen], moved)
+    return sizes
+
+
+def _matrix_errors(runner: Runner, parameters: Array, parts: int) -> Array:
+    """|ΔΦ| for each mode: from the formulas of its coefficients, and from sampling, against a second evaluation."""
     loop = runner.loop
-    if loop.plant.discrete or isinstance(loop.plant, NonlinearPlant):
-        return 1.0
-    rates = runner.formulas.modes.rates(runner.instance.constants)
-    size = np.abs(rates[..., : rates.shape[1]]).max(axis=0)
-    # Power iteration, which a large plant can afford. The radius is the mean growth.
-    vector = np.ones(len(size))
-    growths = []
-    for _ in range(_POWER_STEPS):
-        vector = vector + loop.dt * size @ vector
-        growths.append(vector.max())
-        vector /= growths[-1]
-    return float(np.exp(np.log(growths[_POWER_STEPS // 2 :]).mean()))
+    instance = runner.instance
+    rates = runner.formulas.modes.rates(np.concatenate([instance.design, parameters, instance.gain]))
+    places, coefficients = runner.formulas.coefficients
+    each = np.eye(np.count_nonzero(places))
+    errors = np.zeros(rates.shape)
+    errors[places] = _EPSILON * coefficients.roundoff(np.tile(parameters, (len(each), 1)), each, instance.certain)
+    if loop.plant.discrete:
+        return errors
+    again = np.array([_sampled_in_two(matrix, loop.dt / parts) for matrix in rates + errors])
+    return _DISAGREEMENT * np.abs(again - runner.matrices(parameters, parts))
+
+
+def _sampled_in_two(rates: Array, duration: float) -> Array:
+    A, held = np.split(rates * duration, [len(rates)], axis=1)
+    first = np.hstack(sample(A, held, _SPLIT))
+    transition, pushed = sample(A, held, 1 - _SPLIT)
+    return transition @ first + np.hstack([np.zeros(A.shape), pushed])

@@ -13,6 +13,7 @@ from scipy.linalg import expm
 from casccd.arrays import Array
 from casccd.compiled import Batched
 from casccd.loop.modes import Regions
+from casccd.runs.roundoff import Roundoff
 
 _TOLERANCE = 1e-12
 # An integrator that needs more steps than this for one sample has met a stiff plant, or a solution that escapes.
@@ -47,6 +48,11 @@ class Formula:
     def slopes(self) -> Batched:
         """(arguments, shared) ↦ the Jacobian, row by row."""
         return Batched([self._arguments, self._shared], ca.jacobian(self._expression, self._arguments).T)
+
+    @cached_property
+    def roundoff(self) -> Roundoff:
+        """(arguments, adjoints, shared) ↦ what the rounding error of adjoint · expression is relative to."""
+        return Roundoff(self._expression, self._arguments, self._shared)
 
 
 class FormulaMotion:

@@ -13,11 +13,11 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Indices, Mask
+from casccd.arrays import Array, Indices, Mask, is_symbolic, symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
 from casccd.loop.kind import Kind
-from casccd.loop.modes import ModeNumbers, Regions
+from casccd.loop.modes import ModeNumbers, Regions, modes_of
 from casccd.loop.quadratic import QuadraticProgram, QuadraticPrograms
 from casccd.modeling.plants import NonlinearPlant, PiecewiseAffinePlant
 from casccd.runs.cases import Cases
@@ -61,6 +61,21 @@ class Formulas:
         return ModeNumbers(self.loop)
 
     @cached_property
+    def coefficients(self) -> tuple[Mask, Formula]:
+        """Where `modes.rates` has entries that are not plain numbers, and those entries in the uncertain parameters."""
+        loop = self.loop
+        plants = [mode.plant for mode in modes_of(loop.plant)]
+        places = np.zeros((len(plants), self.x.stop, self.applied.stop + loop.v.shape[0] + 1), dtype=bool)
+        entries = [ca.SX(0, 1)]
+        for place, plant in zip(places, plants, strict=True):
+            parts = plant.A, plant.B, plant.E, plant.offset
+            if any(map(is_symbolic, parts)):
+                by_rows = ca.densify(ca.horzcat(*map(symbolic, parts))).T.nonzeros()
+                place.flat = [not entry.is_leaf() for entry in by_rows]
+                entries += [by_rows[i] for i in np.flatnonzero(place)]
+        return places, Formula(ca.vertcat(*entries), loop.uncertain.symbols, self._shared)
+
+    @cached_property
     def quadratic_programs(self) -> QuadraticPrograms:
         return QuadraticPrograms(self.loop)
 
@@ -92,11 +107,15 @@ class Trace:
 class Slopes:
     """The derivatives of one number of each run in nature's picks, as `cases`.
 
-    `stages` has, for each formula that the number passed through, the derivatives in its arguments and their values.
+    The others have the axes (instant or step, run, entry). They are the derivatives in what the plant, the wiring and
+    the controller gave there, and that in the point by way of the controller.
     """
 
     cases: Cases
-    stages: list[tuple[Array, Array]]
+    on_moved: Array
+    on_wired: Array
+    on_commanded: Array
+    by_commanding: Array
 
 
 class Runner:
@@ -124,7 +143,7 @@ class Runner:
         """Where each mode acts, if the plant has modes."""
         if not isinstance(self.loop.plant, PiecewiseAffinePlant):
             return None
-        return self.formulas.modes.regions(self.instance, self._matrices(self.instance.parameters, 1))
+        return self.formulas.modes.regions(self.instance, self.matrices(self.instance.parameters, 1))
 
     def batch_size(self, instants: int) -> int:
         """How many runs of this length to make at once."""
@@ -176,6 +195,9 @@ class Runner:
         by_moving = np.zeros(trace.arguments.shape)
         by_wiring = np.zeros(samples.shape)
         by_commanding = np.zeros(samples.shape)
+        on_moved = np.zeros(trace.points[..., at.x].shape)
+        on_commanded = np.zeros(samples[..., at.u].shape)
+        on_wired = np.dstack([on_commanded, np.zeros(samples[..., at.memory].shape)])
 
         observing = by_observing if cases.parts == 1 else _step_sums(by_observing, cases.parts)
         on_z = np.zeros(cases.z0.shape)
@@ -186,13 +208,15 @@ class Runner:
             on_x = on_z[:, at.x]
             for instant in range(following - 1, first - 1, -1):
                 if instant < last:
+                    on_moved[instant] = on_x
                     by_moving[instant] = motion.pull(trace.arguments[instant], on_x)
                 on_x = by_moving[instant, :, at.x] + by_observing[instant, :, at.x]
             on_applied = by_moving[first:following, :, at.applied].sum(axis=0)
-            on_wired = np.concatenate([on_applied, on_z[:, at.memory]], axis=1)
-            by_wiring[step] = at.wiring.pulls(samples[step], on_wired, self._shared)
+            on_wired[step] = np.concatenate([on_applied, on_z[:, at.memory]], axis=1)
+            by_wiring[step] = at.wiring.pulls(samples[step], on_wired[step], self._shared)
             on_point = by_wiring[step] + observing[step]
-            by_commanding[step] = self._command_pull(samples[step], on_point[:, at.u])
+            on_commanded[step] = on_point[:, at.u]
+            by_commanding[step] = self._command_pull(samples[step], on_commanded[step])
             on_point[:, at.x] = by_wiring[step, :, at.x] + on_x
             on_z = (on_point + by_commanding[step])[:, at.z]
 
@@ -206,13 +230,7 @@ class Runner:
             noise=_step_sums(on_points[..., at.noise], cases.parts).swapaxes(0, 1),
             parts=cases.parts,
         )
-        stages = [
-            (by_observing, trace.points),
-            (by_moving, trace.arguments),
-            (by_wiring, samples),
-            (by_commanding, samples),
-        ]
-        return Slopes(on_cases, stages)
+        return Slopes(on_cases, on_moved, on_wired, on_commanded, by_commanding)
 
     @cached_property
     def _quadratic_program(self) -> QuadraticProgram:
@@ -243,10 +261,11 @@ class Runner:
             return AdaptiveMotion(self.formulas.rates, self._shared, loop.dt / cases.parts, upper - lower)
         alike = (cases.parameters == cases.parameters[0]).all()
         distinct = cases.parameters[:1] if alike else cases.parameters
-        matrices = np.concatenate([self._matrices(values, cases.parts) for values in distinct])
+        matrices = np.concatenate([self.matrices(values, cases.parts) for values in distinct])
         return AffineMotion(np.insert(matrices, [-1] * loop.uncertain.size, 0.0, axis=2), self.regions)
 
-    def _matrices(self, parameters: Array, parts: int) -> Array:
+    def matrices(self, parameters: Array, parts: int) -> Array:
+        """Each mode's matrix over (x, applied input, v, 1), for one part of a step."""
         key = parameters.tobytes(), parts
         if key not in self._steps:
             constants = np.concatenate([self.instance.design, parameters, self.instance.gain])
