@@ -21,7 +21,7 @@ def grazes_a_jump(runner: Runner, trace: Trace, end: int) -> bool:
     f = np.concatenate([f for _, f in regions.faces])
     distances = np.abs(states @ H.T - f)
     near = distances <= SEAM * (np.abs(states) + regions.scale) @ np.abs(H).T
-    for instant in 1 + np.flatnonzero(near[1:].any(axis=1)):
+    for instant in (1 + np.flatnonzero(near[1:].any(axis=1))).tolist():
         if _jumps(runner, regions, trace, instant):
             guards = H[near[instant]]
             rows = np.pad(guards, [(0, 0), (0, trace.observed.shape[2] - H.shape[1])])

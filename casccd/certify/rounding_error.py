@@ -112,7 +112,7 @@ def _matrix_errors(runner: Runner, parameters: Array, parts: int) -> Array:
     instance = runner.instance
     rates = runner.formulas.modes.rates(np.concatenate([instance.design, parameters, instance.gain]))
     places, coefficients = runner.formulas.coefficients
-    each = np.eye(np.count_nonzero(places))
+    each = np.eye(int(places.sum()))
     errors = np.zeros(rates.shape)
     errors[places] = _EPSILON * coefficients.roundoff(np.tile(parameters, (len(each), 1)), each, instance.certain)
     if loop.plant.discrete:

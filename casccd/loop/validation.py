@@ -166,12 +166,12 @@ def _require_region_inside(loop: Loop) -> None:
         row = faces.H[i, : loop.x.shape[0]]
         bound = float(faces.bounds[i])
         point = loop.region.support_point(row)
-        excess = row @ point - bound
+        excess = float(row @ point) - bound
         if excess <= 0:
             continue
-        width = row @ point + loop.region.support(-row)
+        width = float(row @ point + loop.region.support(-row))
         most = max(_MOST_OVERLAP * (abs(bound) + width), ROUNDED_ZERO)
-        if excess > min(TOUCHING * (np.abs(row) @ np.abs(point)), most):
+        if excess > min(TOUCHING * float(np.abs(row) @ np.abs(point)), most):
             sign = 1 if faces.sides[i] == "upper" else -1
             unit = f" {faces.units[i]}".rstrip()
             raise ModelError(
