@@ -24,7 +24,7 @@ class NonlinearChecker(Checker):
         self._boxes: dict[int, Array] = {}
 
     def examine(self, instance: Instance) -> Evidence:
-        proof = Proof(self.refinement(instance), lambda: self.remainders)
+        proof = Proof(self.model(instance), self.formulas, lambda: self.remainders)
         evidence = proof.evidence()
         self._latest = proof
         self._boxes = {}

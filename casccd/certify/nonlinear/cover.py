@@ -48,22 +48,23 @@ class Cover:
     """The `leaves` are always the whole of R(0) and of the parameters, followed up to `steps`.
 
     A limit's bound covers the time from each sample to the next, if the limits hold between samples. `work` counts all
-    that was spent so far, in the units of a `Ledger`.
+    that was spent so far, in the units of a `Ledger`. A pass over a batch of pieces is cut short at `most_work`.
     """
 
-    def __init__(self, model: Model, scale: Array) -> None:
+    def __init__(self, model: Model, scale: Array, most_work: float = np.inf) -> None:
         loop = model.loop
         rows = watched_rows(loop)
         self.model = model
         self.steps = loop.horizon
         self.work = 0
+        self.most_work = most_work
         self._operations = 1
         self._directions = Directions.of(rows)
         self._lasting = np.pad(~loop.faces.returning, (0, len(rows) - len(loop.faces)))
         self.detail = self._first_order = Detail(scale=scale)
         whole = model.domain.whole
         self.leaves = self.enclose([whole])
-        if len(whole.lower) <= _TRACKED and model.is_curved:
+        if len(whole.lower) <= _TRACKED and model.is_curved and self.work < most_work / 2:
             affordable = min(_TRACKED, int(np.sqrt(2 * _PASS_WORK / self._operations)))
             self.detail = Detail(second_order=True, window=max(affordable - len(whole.lower), 0), scale=scale)
             self.leaves = _improved(self.leaves, self.enclose([whole]))
@@ -81,7 +82,7 @@ class Cover:
     def enclose(self, pieces: Sequence[Piece], detail: Detail | None = None) -> list[Leaf]:
         leaves = []
         for batch, run in self._enclosures(pieces, self._directions, detail or self.detail):
-            sampled, throughout = map(self._directions.values, run.advance(self.steps))
+            sampled, throughout = map(self._directions.values, run.advance(self.steps, self.most_work))
             tables = np.where(self._lasting, throughout, sampled)
             lost = run.lost | ~np.isfinite(tables).all(axis=(1, 2))
             self.work += run.ledger.work
@@ -161,7 +162,10 @@ class Cover:
         directions = Directions.of(rows)
 
         def over(pieces: Sequence[Piece], detail: Detail) -> Array:
-            tables = [run.advance(steps)[0].max(axis=0) for _, run in self._enclosures(pieces, directions, detail)]
+            tables = [
+                run.advance(steps, self.most_work)[0].max(axis=0)
+                for _, run in self._enclosures(pieces, directions, detail)
+            ]
             return directions.values(np.max(tables, axis=0))
 
         whole = over([self.model.domain.whole], self._first_order)

@@ -134,11 +134,11 @@ class Enclosure:
     def lost(self) -> Mask:
         return np.isnan(self.state.data[:, 0, 0])
 
-    def advance(self, steps: int) -> tuple[Array, Array]:
+    def advance(self, steps: int, most_work: float = np.inf) -> tuple[Array, Array]:
         """Bounds at the present sample and the next `steps`: at the samples, and from each sample to the next.
 
         They have the axes (piece, step, row, side). The two tables agree at the last sample, and everywhere unless the
-        limits hold between samples.
+        limits hold between samples. Once `most_work` is spent, the later steps are left without bounds.
         """
         sampled = np.full((len(self.lost), steps + 1, len(self._watched), 2), np.inf)
         throughout = sampled.copy()
@@ -150,7 +150,7 @@ class Enclosure:
             now, within = self.flow(now)
             throughout[:, step] = np.maximum(sampled[:, step], within)
             self.end_step(now)
-            if self.lost.all():
+            if self.lost.all() or self.ledger.work > most_work:
                 break
         return np.nan_to_num(sampled, nan=np.inf, posinf=np.inf), np.nan_to_num(throughout, nan=np.inf, posinf=np.inf)
 

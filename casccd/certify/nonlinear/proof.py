@@ -10,7 +10,7 @@ from casccd.certify.checker import Evidence
 from casccd.certify.cost import total_cost
 from casccd.certify.findings import Findings, summarise
 from casccd.certify.nonlinear.confirmation import confirms
-from casccd.certify.nonlinear.enclosure import SWAMPED
+from casccd.certify.nonlinear.enclosure import SWAMPED, Model
 from casccd.certify.nonlinear.refinement import PROOF_WORK, Refinement
 from casccd.certify.nonlinear.step_size import ESCAPES
 from casccd.certify.remainders.proof import Envelope, Remainders
@@ -20,12 +20,15 @@ from casccd.loop.watched import cost_table_of
 from casccd.modeling.plants import NonlinearPlant
 from casccd.runs.cases import Cases, joined
 from casccd.runs.nonlinear import cost_aims, face_instants, face_peaks
+from casccd.runs.runner import Formulas
 
 # Pieces are cut for the cost's sake while it exceeds the reached cost by this share of the tube's, for this much work,
 # and this many at a time.
 _COST_GAP = 0.02
 _COST_WORK = 2e7
 _COST_ROUND = 16
+# Work for a pass of an enclosure that the verdict does not need.
+_POLISHING_WORK = 2e7
 # Steps at which each of the cost's rows is climbed, at the most. Each run counts at every step.
 _COST_AIMS = 24
 # A tube is followed for this many horizons or this many steps, whichever is more, and with this share of the budget.
@@ -43,14 +46,17 @@ class Proof:
     which is looser at first but lasts for all time. It is made only if the enclosure does not do by itself.
     """
 
-    def __init__(self, refinement: Refinement, remainders: Callable[[], Remainders]) -> None:
-        self.refinement = refinement
+    def __init__(self, model: Model, formulas: Formulas, remainders: Callable[[], Remainders]) -> None:
         self.envelope: Envelope | None = None
         self._remainders = remainders
-        self._loop = refinement.loop
-        self._cover = refinement.cover
-        self._instance = refinement.model.instance
+        self._loop = model.loop
+        self._instance = model.instance
         self._has_tried_envelope = False
+        if rests_on_tail(model.loop):
+            self._try_envelope()
+        self._only_polishes = self._envelope_suffices()
+        self.refinement = Refinement(model, formulas, _POLISHING_WORK if self._only_polishes else np.inf)
+        self._cover = self.refinement.cover
 
     def evidence(self) -> Evidence:
         """Do all the work."""
@@ -60,10 +66,10 @@ class Proof:
         for _ in range(2):  # In the second round, each climb starts from the best that any of the first came upon.
             first.climb(*cost_aims(first, _COST_AIMS))
         refinement.survey()
-        if rests_on_tail(loop) or (self._is_over(self._face_table()) and not self._is_over(face_peaks(first))):
+        if self._is_over(self._face_table()) and not self._is_over(face_peaks(first)):
             self._try_envelope()
         if refinement.settle(self._unmet(refinement.limits())):
-            if loop.invariance != "tail" or not loop.remembers:
+            if not self._only_polishes:
                 refinement.settle(self._unmet(refinement.returns()))
             refinement.doubt = ""
             refinement.spent = False
@@ -87,6 +93,14 @@ class Proof:
         if not self._has_tried_envelope:
             self._has_tried_envelope = True
             self.envelope = self._remainders().envelope(self._instance)
+
+    def _envelope_suffices(self) -> bool:
+        """Whether it proves all that the problem asks, so that the enclosure can only lower the cost."""
+        bounds = self._instance.bounds
+        if self.envelope is None or not self.envelope.keeps(bounds):
+            return False
+        returns = (self.envelope.until(self._loop.horizon)[-1] <= bounds)[self._loop.faces.returning].all()
+        return bool(returns or self._loop.invariance != "return")
 
     def _is_over(self, table: Array) -> bool:
         return bool((table > self.refinement.limits()).any())
@@ -116,7 +130,7 @@ class Proof:
 
         floor = cost_of(reached)
         allowed = _COST_GAP * (floor - float(design_cost.sum()))
-        stop = cover.work + _COST_WORK
+        stop = min(cover.work + _COST_WORK, cover.most_work)
         gap = cost_of(cover.table) - floor
         while cover.work < stop and gap > allowed:
             gaps = np.array([cost_of(np.maximum(leaf.table, reached)) for leaf in cover.leaves]) - floor

@@ -49,7 +49,7 @@ class Refinement:
     whether that was the budget. `adversaries` has one for each length of table that needed one, the longest last.
     """
 
-    def __init__(self, model: Model, formulas: Formulas) -> None:
+    def __init__(self, model: Model, formulas: Formulas, most_work: float = np.inf) -> None:
         self.model = model
         self.loop = model.loop
         self.breach: Cases | None = None
@@ -61,7 +61,7 @@ class Refinement:
         self._replayer = Runner(formulas, model.instance, accurate=True)
         first, self.scale = first_adversary(self._runner, self.loop.horizon)
         self.adversaries = [first]
-        self.cover = Cover(model, self.scale)
+        self.cover = Cover(model, self.scale, most_work)
         room = np.abs(self._bounds - first.within_steps[:, : len(self._faces)].min(axis=0))
         self._room = np.where(np.isfinite(room) & (room > 0), room, 1.0)
 

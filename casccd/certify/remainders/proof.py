@@ -35,7 +35,10 @@ _LEAST_ROOM = 1e-9
 # Halvings of a step towards ranges that meet a pole or the edge of a domain.
 _RETREATS = 4
 # Pieces that the box of uncertain parameters is cut into, at the most.
-_MOST_PIECES = 32
+_MOST_PIECES = 64
+# A piece starts from the ranges of its middle. It gets this many rounds, or one if it widens them this many times.
+_PIECE_ROUNDS = 4
+_TOO_WIDE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,49 +135,56 @@ class Remainders:
             return None  # A pole, or an uncertain parameter in a place that the linear tube cannot enclose.
         return Envelope(self.loop, self._tubes, attempts) if attempts else None
 
-    def attempt(self, instance: Instance, piece: Piece, ranges: Array) -> Attempt | None:
-        """The narrowest ranges that hold, going on from these; or else the last that were tried, if any had a fit."""
-        fitter = self.fitters(instance)
-        fit = fitter.fit(fitter.widened(ranges, _WIDENING))
-        if not fit.is_finite:
-            fit = fitter.fit(fitter.widened(ranges, 0.0))
-        latest = None
-        excesses: list[float] = []
-        for _ in range(_ROUNDS):
-            if not fit.is_finite or (len(excesses) > 2 and 0 < excesses[-3] < excesses[-2] < excesses[-1]):
-                break
-            latest = self._tried(instance, piece, fit)
-            if latest.closed:
-                return self._narrowed(instance, piece, fitter, latest)
-            if _holds(fit, latest.found):
-                break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
-            excesses.append(self._late_excess(instance, latest))
-            fit = _next_fit(fitter, latest)
-        return latest
-
     def _cover(self, instance: Instance) -> list[Attempt]:
         """Closed attempts on pieces that together are all the uncertain parameters, or none.
 
         A piece is halved while it falls short of what the single value in its middle achieves.
         """
         box = Piece(self.loop.uncertain.lower, self.loop.uncertain.upper)
-        weights = 1 / np.maximum(box.upper - box.lower, 1e-300)
-        pending = [(box, self.fitters.first_guess(instance))]
+        middle = self._attempt(instance, Piece(box.centre, box.centre), self.fitters.first_guess(instance), _ROUNDS)
+        if middle is None or not middle.closed:
+            return []
+        if (box.lower == box.upper).all():
+            return [middle]
+        weights = 1 / np.where(box.lower < box.upper, box.upper - box.lower, np.inf)
+        pending = [(box, middle)]
         done: list[Attempt] = []
         while pending:
-            piece, ranges = pending.pop(0)
-            whole = self.attempt(instance, piece, ranges)
+            piece, guide = pending.pop(0)
+            whole = self._attempt(instance, piece, guide.found, _PIECE_ROUNDS)
             merit = self._merit(instance, whole)
-            may_split = (piece.lower < piece.upper).any() and len(done) + len(pending) + 2 <= _MOST_PIECES
-            if may_split and merit < 2:
-                middle = self.attempt(instance, Piece(piece.centre, piece.centre), ranges)
-                if middle is not None and self._merit(instance, middle) > merit:
-                    pending += [(half, middle.found) for half in piece.halves(weights)]
+            if merit < self._merit(instance, guide) and len(done) + len(pending) + 2 <= _MOST_PIECES:
+                middle = self._attempt(instance, Piece(piece.centre, piece.centre), guide.found, _ROUNDS)
+                if middle is not None and merit < self._merit(instance, middle):
+                    pending += [(half, middle) for half in piece.halves(weights)]
                     continue
             if whole is None or not whole.closed:
                 return []
             done.append(whole)
         return done
+
+    def _attempt(self, instance: Instance, piece: Piece, ranges: Array, rounds: int) -> Attempt | None:
+        """The narrowest ranges that hold, going on from these; or else the last that were tried, if any had a fit."""
+        fitter = self.fitters(instance)
+        is_wide = (piece.lower < piece.upper).any()
+        fit = fitter.fit(fitter.widened(ranges, _WIDENING))
+        if not fit.is_finite:
+            fit = fitter.fit(fitter.widened(ranges, 0.0))
+        latest = None
+        excesses: list[float] = []
+        for _ in range(rounds):
+            if not fit.is_finite or (len(excesses) > 2 and 0 < excesses[-3] < excesses[-2] < excesses[-1]):
+                break
+            latest = self._tried(instance, piece, fit)
+            if latest.closed:
+                return latest if is_wide else self._narrowed(instance, piece, fitter, latest)
+            if _holds(fit, latest.found):
+                break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
+            if is_wide and (np.ptp(latest.found, axis=1) > _TOO_WIDE * np.ptp(fit.ranges, axis=1))[fit.is_open].any():
+                break
+            excesses.append(self._late_excess(instance, latest))
+            fit = _next_fit(fitter, latest)
+        return latest
 
     def _merit(self, instance: Instance, attempt: Attempt | None) -> int:
         """0 if it bounds nothing, 1 if it bounds the loop, and 2 if within the limits."""

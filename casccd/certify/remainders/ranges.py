@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, symbolic
+from casccd.arrays import Array, Mask, symbolic
 from casccd.certify.operations.base import Interval, Rule
 from casccd.certify.operations.kinks import Polyline
 from casccd.certify.operations.rules import rule_of
@@ -30,6 +30,11 @@ class Fit:
     known: Array
     ceilings: Array
     lines: Lines
+
+    @property
+    def is_open(self) -> Mask:
+        """The operands that interval arithmetic does not confine."""
+        return ~np.isfinite(self.known).all(axis=1)
 
     @property
     def is_finite(self) -> bool:

@@ -1,17 +1,18 @@
-"""A set of the loop's whole state, from which a relaxed tube goes on where an enclosure has ended."""
+"""Sets from which a relaxed tube starts. A tube asks of them only their support."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from casccd.arrays import Array
+from casccd.sets import ConvexSet
 
 # Generators that a zonotope keeps, for each of its coordinates.
 _KEPT = 24
 
 
 class ZonotopeHull:
-    """The convex hull of zonotopes, each given as the columns (centre, generators). It is known by its support."""
+    """The convex hull of zonotopes, each given as the columns (centre, generators)."""
 
     def __init__(self, zonotopes: Sequence[Array]) -> None:
         self.dim = len(zonotopes[0])
@@ -24,6 +25,22 @@ class ZonotopeHull:
     def _support(self, directions: Array) -> Array:
         values = [directions @ centre + np.abs(directions @ spread).sum(axis=-1) for centre, spread in self._parts]
         return np.max(values, axis=0)
+
+
+class Moved:
+    """The set `of`, less `origin` in its first coordinates."""
+
+    def __init__(self, of: ConvexSet, origin: Array) -> None:
+        self.dim = of.dim
+        self._of = of
+        self._origin = np.pad(origin, (0, of.dim - len(origin)))
+
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = self._of.bounds()
+        return lower - self._origin, upper - self._origin
+
+    def _support(self, directions: Array) -> Array:
+        return self._of._support(directions) - directions @ self._origin
 
 
 def _fewer(generators: Array) -> Array:

@@ -1,8 +1,10 @@
 """The exact tube of a relaxed loop, along the real loop's faces and along the operands of its bends."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import casadi as ca
 import numpy as np
@@ -14,13 +16,19 @@ from casccd.certify.linear.checker import FEWEST_PARTS, LinearChecker
 from casccd.certify.linear.matrices import magnitude
 from casccd.certify.linear.sampled import SampledBounds, loop_directions
 from casccd.certify.linear.system import System
+from casccd.certify.remainders.starts import Moved
 from casccd.certify.uncertain.enclosure import Enclosures
 from casccd.certify.uncertain.pieces import Piece
 from casccd.loop.closed_loop import Loop
+from casccd.loop.evaluator import Evaluator
 from casccd.loop.faces import Faces
 from casccd.loop.instance import Instance
+from casccd.loop.linearisation import at_centre
 from casccd.loop.relaxation import Lines, Relaxation
+from casccd.modeling.frozen import store
 from casccd.modeling.parameters import Variable, Variables
+from casccd.modeling.plants import LinearPlant
+from casccd.sets import ConvexSet
 
 # A tail bound within this share of a face's range of the last steps, or of the bound before, gains no more.
 _SETTLED = 1e-4
@@ -54,21 +62,29 @@ class RelaxedTubes:
         real = relaxation.loop
         sizes = relaxation.operand_count, len(relaxation.bends), len(relaxation.bends)
         lines = Lines(*(ca.SX.sym(name, size) for name, size in zip(Lines._fields, sizes, strict=True)))
-        unbounded = np.full(sum(sizes), np.inf)
-        design = Variables([*real.design, Variable("lines", ca.vertcat(*lines), -unbounded, unbounded)])
-        linear, operands = relaxation.linear(lines)
+        origin = ca.SX.sym("origin", real.x.shape[0] + real.u.shape[0])
+        added = ca.vertcat(*lines, origin)
+        unbounded = np.full(added.shape[0], np.inf)
+        design = Variables([*real.design, Variable("relaxation", added, -unbounded, unbounded)])
         self._real = real
-        self._loop = dataclasses.replace(_watching(linear, operands), design=design)
+        self._loop = dataclasses.replace(_about(_watching(*relaxation.linear(lines)), origin), design=design)
+        self._first_input = Evaluator(real.constants, [at_centre(real, real.clipped)], vectors=[0])
         self._checker = LinearChecker(self._loop)
         self._directions = loop_directions(self._loop)
         self._lasting = np.concatenate([~real.faces.returning & real.between_samples, *[relaxation.moving()] * 2])
 
     def bounds(self, instance: Instance, lines: Lines, piece: Piece) -> Bounds:
         """For all parameters in the piece, from the instance's start. Raises `Undecidable` at a pole."""
-        centre = self._checker.instance(np.concatenate([instance.design, *lines]), piece.centre)
-        centre = dataclasses.replace(centre, region=instance.region, memory_start=instance.memory_start)
-        system = self._checker.system(centre)
-        if (piece.lower < piece.upper).any():
+        is_wide = (piece.lower < piece.upper).any()
+        states = self._real.x.shape[0]
+        origin = np.zeros(states + self._real.u.shape[0])
+        region = instance.region
+        if is_wide:
+            origin = np.append(np.mean(region.bounds(), axis=0)[:states], self._first_input(instance.constants)[0])
+            region = cast(ConvexSet, Moved(region, origin[:states]))
+        centre = self._checker.instance(np.concatenate([instance.design, *lines, origin]), piece.centre)
+        system = self._checker.system(dataclasses.replace(centre, region=region, memory_start=instance.memory_start))
+        if is_wide:
             system = self._enclosures(system, piece.lower, piece.upper)
         tube: SampledBounds | ContinuousBounds
         if self._lasting.any():
@@ -147,6 +163,25 @@ def _watching(loop: Loop, operands: ca.SX) -> Loop:
         units=(*loop.units, *[""] * count),
         faces=watching,
         cost=dataclasses.replace(loop.cost, rows=padded(loop.cost.rows)),
+    )
+
+
+def _about(loop: Loop, origin: ca.SX) -> Loop:
+    """The same loop, whose plant counts its state and its input from `origin`. The signals stay as they were.
+
+    An enclosure over uncertain parameters errs in proportion to the state, so it is far tighter about the middle of
+    the tube than about a zero that the loop is never near.
+    """
+    plant = loop.plant
+    assert isinstance(plant, LinearPlant) and loop.command is not None
+    x, u = ca.vertsplit(origin, [0, loop.x.shape[0], origin.shape[0]])
+    offset = symbolic(plant.offset) + symbolic(plant.A) @ x + symbolic(plant.B) @ u
+    expressions = [loop.command, loop.update, loop.signals]
+    command, update, signals = ca.substitute(expressions, [loop.x], [loop.x + x])
+    moved = copy.copy(plant)
+    store(moved, offset=ca.densify(offset - x if plant.discrete else offset))
+    return dataclasses.replace(
+        loop, plant=moved, command=command, update=update, signals=signals, applied=loop.applied - u
     )
 
 

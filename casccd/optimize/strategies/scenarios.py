@@ -45,15 +45,23 @@ _WORTHWHILE = 0.2
 def search_piecewise(search: Search, start: Array) -> None:
     if has_relaxed_tail(search.loop):
         search_relaxed(search, start)
-    unsaturated = search.best if search.found else None
-    walk = _Walk(search, start if unsaturated is None else unsaturated.design)
-    if not walk.learn(walk.design):
+    if search.best is not None and search.found:
+        start = search.best.design
+        if not _saturation_pays(search, search.best):
+            return
+    walk = _Walk(search, start, first_lookahead(search.loop))
+    if not walk.learn(start):
         search.offer(start)
-        return
-    if unsaturated is not None and not walk.gains_on(unsaturated):
         return
     walk.scout()
     _settle_and_prove(search, walk)
+
+
+def _saturation_pays(search: Search, best: Candidate) -> bool:
+    """Whether a few steps from the best design so far gain anything, with the limits held within the horizon only."""
+    walk = _Walk(search, best.design, search.loop.horizon)
+    cost = best.certificate.cost
+    return walk.learn(best.design) and walk.settle(fine=False, most=_TRIAL_STEPS).cost < cost - _PAYS * abs(cost)
 
 
 def _settle_and_prove(search: Search, walk: "_Walk") -> None:
@@ -78,13 +86,13 @@ def _settle_and_prove(search: Search, walk: "_Walk") -> None:
 class _Walk:
     """A proximal descent. IPOPT proposes each step on the runs' tangents, and the adversary says what it gained."""
 
-    def __init__(self, search: Search, start: Array) -> None:
+    def __init__(self, search: Search, start: Array, steps: int) -> None:
         self._search = search
         self._scaled = search.scaled
         self.design: Array = start
         self._scenarios = Scenarios(search.loop, search.scales)
         self._cases: list[WorstCase] = []
-        self.steps = first_lookahead(search.loop)
+        self.steps = steps
         self.tightening: Array = np.zeros(len(search.scaled.limit_scales))
         self._penalty = 0.0
 
@@ -98,11 +106,6 @@ class _Walk:
                 self._cases = more
                 return True
         return False
-
-    def gains_on(self, unsaturated: Candidate) -> bool:
-        """Whether a few steps from the best design whose clip never acts show that letting it act pays."""
-        cost = unsaturated.certificate.cost
-        return self.settle(fine=False, most=_TRIAL_STEPS).cost < cost - _PAYS * abs(cost)
 
     def scout(self) -> None:
         """Settle roughly, then again from stronger gains, and go on from the better end.
