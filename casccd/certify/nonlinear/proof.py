@@ -28,7 +28,7 @@ _COST_GAP = 0.02
 _COST_WORK = 2e7
 _COST_ROUND = 16
 # Work for a pass of an enclosure that the verdict does not need.
-_POLISHING_WORK = 2e7
+_POLISHING_WORK = 1e7
 # Steps at which each of the cost's rows is climbed, at the most. Each run counts at every step.
 _COST_AIMS = 24
 # A tube is followed for this many horizons or this many steps, whichever is more, and with this share of the budget.
@@ -63,7 +63,8 @@ class Proof:
         refinement = self.refinement
         loop = self._loop
         first = refinement.adversaries[0]
-        for _ in range(2):  # In the second round, each climb starts from the best that any of the first came upon.
+        # In a second round, each climb starts from the best that any climb of the first came upon.
+        for _ in range(1 if self._only_polishes else 2):
             first.climb(*cost_aims(first, _COST_AIMS))
         refinement.survey()
         if self._is_over(self._face_table()) and not self._is_over(face_peaks(first)):
@@ -130,7 +131,7 @@ class Proof:
 
         floor = cost_of(reached)
         allowed = _COST_GAP * (floor - float(design_cost.sum()))
-        stop = min(cover.work + _COST_WORK, cover.most_work)
+        stop = min(cover.work + _COST_WORK, cover.most_work / 2)
         gap = cost_of(cover.table) - floor
         while cover.work < stop and gap > allowed:
             gaps = np.array([cost_of(np.maximum(leaf.table, reached)) for leaf in cover.leaves]) - floor
