@@ -36,9 +36,9 @@ _LEAST_ROOM = 1e-9
 _RETREATS = 4
 # Pieces that the box of uncertain parameters is cut into, at the most.
 _MOST_PIECES = 64
-# A piece starts from the ranges of its middle. It gets this many rounds, or one if it widens them this many times.
+# A piece starts from the ranges of its middle. It gets this many rounds, or one if it leaves them by this share.
 _PIECE_ROUNDS = 4
-_TOO_WIDE = 1.5
+_TOO_WIDE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ class Remainders:
     def _cover(self, instance: Instance) -> list[Attempt]:
         """Closed attempts on pieces that together are all the uncertain parameters, or none.
 
-        A piece is halved while it falls short of what the single value in its middle achieves.
+        A piece is halved while it falls short of what every single value so far has achieved.
         """
         box = Piece(self.loop.uncertain.lower, self.loop.uncertain.upper)
         middle = self._attempt(instance, Piece(box.centre, box.centre), self.fitters.first_guess(instance), _ROUNDS)
@@ -148,14 +148,17 @@ class Remainders:
             return [middle]
         weights = 1 / np.where(box.lower < box.upper, box.upper - box.lower, np.inf)
         pending = [(box, middle)]
+        ends = [self._attempt(instance, Piece(end, end), middle.found, _ROUNDS) for end in box]
+        goal = min(self._merit(instance, attempt) for attempt in (middle, *ends))
         done: list[Attempt] = []
         while pending:
             piece, guide = pending.pop(0)
             whole = self._attempt(instance, piece, guide.found, _PIECE_ROUNDS)
             merit = self._merit(instance, whole)
-            if merit < self._merit(instance, guide) and len(done) + len(pending) + 2 <= _MOST_PIECES:
+            if merit < goal and len(done) + len(pending) + 2 <= _MOST_PIECES:
                 middle = self._attempt(instance, Piece(piece.centre, piece.centre), guide.found, _ROUNDS)
-                if middle is not None and merit < self._merit(instance, middle):
+                goal = min(goal, self._merit(instance, middle))
+                if middle is not None and merit < goal:
                     pending += [(half, middle) for half in piece.halves(weights)]
                     continue
             if whole is None or not whole.closed:
@@ -180,7 +183,7 @@ class Remainders:
                 return latest if is_wide else self._narrowed(instance, piece, fitter, latest)
             if _holds(fit, latest.found):
                 break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
-            if is_wide and (np.ptp(latest.found, axis=1) > _TOO_WIDE * np.ptp(fit.ranges, axis=1))[fit.is_open].any():
+            if is_wide and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
                 break
             excesses.append(self._late_excess(instance, latest))
             fit = _next_fit(fitter, latest)
@@ -199,7 +202,7 @@ class Remainders:
         return float(np.maximum(last - instance.bounds, 0.0)[~faces.returning].sum())
 
     def _tried(self, instance: Instance, piece: Piece, fit: Fit) -> Attempt:
-        bounds = self._tubes.bounds(instance, fit.lines, piece)
+        bounds = self._tubes.bounds(instance, fit, piece)
         operands = slice(len(self.loop.faces), None)
         peaks = bounds.values[:, operands].max(axis=0)
         settles = bool(np.isfinite(bounds.tail[operands]).all())
@@ -224,11 +227,14 @@ class Remainders:
 
 def _holds(fit: Fit, found: Array) -> bool:
     """Whether each end of each range is clear of what came out, or is one that the operand cannot pass anyway."""
-    lower, upper = fit.ranges.T
-    room = _ROOM * (upper - lower) + _LEAST_ROOM * np.abs(fit.ranges).max(axis=1)
-    below = (found[:, 0] > lower + room) | (lower <= fit.known[:, 0])
-    above = (found[:, 1] < upper - room) | (upper >= fit.known[:, 1])
-    return bool((below & above).all())
+    room = _ROOM * np.ptp(fit.ranges, axis=1) + _LEAST_ROOM * np.abs(fit.ranges).max(axis=1)
+    return _is_within(fit, found, -room)
+
+
+def _is_within(fit: Fit, found: Array, allowance: Array) -> bool:
+    """Whether what came out stays under each of the fit's ends, once that is moved outwards by its `allowance`."""
+    reached = np.append(found[:, 1], -found[:, 0])
+    return bool(((reached < fit.ends + np.tile(allowance, 2)) | (fit.ends == np.inf)).all())
 
 
 def _next_fit(fitter: Fitter, latest: Attempt) -> Fit:

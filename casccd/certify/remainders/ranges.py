@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Mask, symbolic
+from casccd.arrays import Array, symbolic
 from casccd.certify.operations.base import Interval, Rule
 from casccd.certify.operations.kinks import Polyline
 from casccd.certify.operations.rules import rule_of
@@ -32,9 +32,13 @@ class Fit:
     lines: Lines
 
     @property
-    def is_open(self) -> Mask:
-        """The operands that interval arithmetic does not confine."""
-        return ~np.isfinite(self.known).all(axis=1)
+    def ends(self) -> Array:
+        """What a tube must stay under: each range's upper end, and then its lower end negated.
+
+        An end that the operand cannot pass anyway is infinite.
+        """
+        ends = np.append(self.ranges[:, 1], -self.ranges[:, 0])
+        return np.where(ends >= np.append(self.known[:, 1], -self.known[:, 0]), np.inf, ends)
 
     @property
     def is_finite(self) -> bool:

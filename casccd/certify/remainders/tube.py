@@ -9,13 +9,14 @@ from typing import cast
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Matrix, simplest, symbolic
+from casccd.arrays import Array, Mask, Matrix, simplest, symbolic
 from casccd.certify.findings import EXTRA_STEPS, FaceBounds
 from casccd.certify.linear.between import ContinuousBounds
 from casccd.certify.linear.checker import FEWEST_PARTS, LinearChecker
 from casccd.certify.linear.matrices import magnitude
 from casccd.certify.linear.sampled import SampledBounds, loop_directions
 from casccd.certify.linear.system import System
+from casccd.certify.remainders.ranges import Fit
 from casccd.certify.remainders.starts import Moved
 from casccd.certify.uncertain.enclosure import Enclosures
 from casccd.certify.uncertain.pieces import Piece
@@ -30,8 +31,9 @@ from casccd.modeling.parameters import Variable, Variables
 from casccd.modeling.plants import LinearPlant
 from casccd.sets import ConvexSet
 
-# A tail bound within this share of a face's range of the last steps, or of the bound before, gains no more.
-_SETTLED = 1e-4
+# A tail bound has settled within this share of a face's range, or within the second where nothing depends on it.
+_SETTLED = 1e-5
+_NEARLY_SETTLED = 1e-2
 # A tube that is this many times as wide as within the horizon is taken to grow without end.
 _RUNAWAY = 1e3
 # Radians per part of a step, and the most parts, where a remainder or a limit needs every instant.
@@ -73,7 +75,7 @@ class RelaxedTubes:
         self._directions = loop_directions(self._loop)
         self._lasting = np.concatenate([~real.faces.returning & real.between_samples, *[relaxation.moving()] * 2])
 
-    def bounds(self, instance: Instance, lines: Lines, piece: Piece) -> Bounds:
+    def bounds(self, instance: Instance, fit: Fit, piece: Piece) -> Bounds:
         """For all parameters in the piece, from the instance's start. Raises `Undecidable` at a pole."""
         is_wide = (piece.lower < piece.upper).any()
         states = self._real.x.shape[0]
@@ -82,7 +84,7 @@ class RelaxedTubes:
         if is_wide:
             origin = np.append(np.mean(region.bounds(), axis=0)[:states], self._first_input(instance.constants)[0])
             region = cast(ConvexSet, Moved(region, origin[:states]))
-        centre = self._checker.instance(np.concatenate([instance.design, *lines, origin]), piece.centre)
+        centre = self._checker.instance(np.concatenate([instance.design, *fit.lines, origin]), piece.centre)
         system = self._checker.system(dataclasses.replace(centre, region=region, memory_start=instance.memory_start))
         if is_wide:
             system = self._enclosures(system, piece.lower, piece.upper)
@@ -94,7 +96,9 @@ class RelaxedTubes:
         else:
             parts = 0
             tube = SampledBounds(system, self._directions, system.recursion())
-        values, tail = self._followed(tube, self._most_steps(system, parts))
+        targets = np.append(instance.bounds, fit.ends)
+        hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends + np.tile(np.ptp(fit.ranges, axis=1), 2))
+        values, tail = self._followed(tube, targets, hopeless, self._most_steps(system, parts))
         return Bounds(system, parts, values, tail, tube.cost_table)
 
     def support(self, bounds: Bounds, directions: Array, steps: int) -> Array:
@@ -112,24 +116,30 @@ class RelaxedTubes:
         work = 10 * rows * columns * system.order * (1 + self._loop.uncertain.size) ** 2
         return self._loop.horizon + min(EXTRA_STEPS, int(_EXTRA_WORK / work))
 
-    def _followed(self, tube: FaceBounds, most_steps: int) -> tuple[Array, Array]:
-        """The values and the tail. It stops when the tail has settled, or is seen not to."""
-        loop = self._loop
-        needed = ~loop.faces.returning
-        values = tube.advance(loop.horizon + 1)
-        sizes = np.abs(values).max(axis=0)
+    def _followed(self, tube: FaceBounds, targets: Array, hopeless: Array, most_steps: int) -> tuple[Array, Array]:
+        """The values and the tail. It stops when the tail has settled, or the tube passes what is `hopeless`."""
+        needed = ~self._loop.faces.returning
+        values = tube.advance(self._loop.horizon + 1)
+        runaway = np.minimum(_RUNAWAY * np.abs(values[:, needed]).max(initial=0.0), hopeless)
         no_tail = np.full(len(needed), np.inf)
         tail = no_tail
-        while loop.invariance != "none" and (values[-1] <= _RUNAWAY * sizes.max(initial=0.0))[needed].all():
+        while self._loop.invariance != "none" and (values <= runaway)[:, needed].all():
             earlier = tail
             found = tube.tail()
             tail = tail if found is None else np.fmin(tail, found)
-            slack = np.fmin(tail - values[-2:].max(axis=0), earlier - tail)
-            spread = np.ptp(values, axis=0) + 1e-3 * sizes
-            if (slack <= _SETTLED * spread)[needed].all() or len(values) > most_steps:
+            if _has_settled(values, earlier, tail, targets)[needed].all() or len(values) > most_steps:
                 return _or_infinite(values), _or_infinite(tail)
-            values = np.vstack([values, tube.advance(len(values))])
+            values = np.vstack([values, tube.advance(min(3 * len(values), most_steps))])
         return _or_infinite(values), no_tail
+
+
+def _has_settled(values: Array, earlier: Array, tail: Array, targets: Array) -> Mask:
+    """The tail's bounds that more steps would hardly lower. One that alone misses its target must be closer."""
+    spread = np.ptp(values, axis=0) + 1e-3 * np.abs(values).max(axis=0)
+    last = values[-2:].max(axis=0)
+    decides = (last <= targets) & (targets < tail)
+    slack = np.fmin(tail - np.where(decides, last, values.max(axis=0)), earlier - tail)
+    return slack <= np.where(decides, _SETTLED, _NEARLY_SETTLED) * spread
 
 
 def _watching(loop: Loop, operands: ca.SX) -> Loop:
@@ -142,7 +152,7 @@ def _watching(loop: Loop, operands: ca.SX) -> Loop:
     def padded(rows: Matrix) -> Matrix:
         return simplest(ca.horzcat(symbolic(rows), ca.SX(rows.shape[0], count)))
 
-    def marked(mask: Array) -> Array:
+    def marked(mask: Mask) -> Mask:
         return np.pad(mask, (0, 2 * count))
 
     watching = Faces(
