@@ -24,11 +24,13 @@ from casccd.loop.relaxation import Relaxation
 from casccd.sets import Box, ConvexSet, Zonotope
 
 # Rounds in which ranges are looked for, and further ones in which those that hold are narrowed.
-_ROUNDS = 14
+_ROUNDS = 20
 _NARROWINGS = 2
 # A range is this share of its width wider on each side than what came out: while looking, and while narrowing.
 _WIDENING = 0.03
 _LAST_WIDENING = 0.004
+# An operand that is past a kink by less than this share of its range may yet be kept short of it.
+_NEARLY = 0.1
 # What "strictly inside" means, as shares of a range's width and of its distance from zero. Rounding is far less.
 _ROOM = 1e-6
 _LEAST_ROOM = 1e-9
@@ -39,6 +41,8 @@ _MOST_PIECES = 64
 # A piece starts from the ranges of its middle. It gets this many rounds, or one if it leaves them by this share.
 _PIECE_ROUNDS = 4
 _TOO_WIDE = 0.25
+# The merits of an attempt.
+_NO_BOUND, _BOUNDED, _WITHIN_LIMITS = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,20 +184,20 @@ class Remainders:
                 break
             latest = self._tried(instance, piece, fit)
             if latest.closed:
-                return latest if is_wide else self._narrowed(instance, piece, fitter, latest)
+                will_do = is_wide and self._merit(instance, latest) == _WITHIN_LIMITS
+                return latest if will_do else self._narrowed(instance, piece, fitter, latest)
             if _holds(fit, latest.found):
                 break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
             if is_wide and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
                 break
             excesses.append(self._late_excess(instance, latest))
-            fit = _next_fit(fitter, latest)
+            fit = _fit_short_of_kinks(fitter, latest) or _next_fit(fitter, latest)
         return latest
 
     def _merit(self, instance: Instance, attempt: Attempt | None) -> int:
-        """0 if it bounds nothing, 1 if it bounds the loop, and 2 if within the limits."""
         if attempt is None or not attempt.closed:
-            return 0
-        return 1 + Envelope(self.loop, self._tubes, [attempt]).keeps(instance.bounds)
+            return _NO_BOUND
+        return _WITHIN_LIMITS if Envelope(self.loop, self._tubes, [attempt]).keeps(instance.bounds) else _BOUNDED
 
     def _late_excess(self, instance: Instance, attempt: Attempt) -> float:
         """How far the end of the tube is over the limits. While that only grows, further rounds are of no use."""
@@ -216,12 +220,14 @@ class Remainders:
         """Narrower ranges have smaller remainders. Each must be shown to hold in its turn."""
         for _ in range(_NARROWINGS):
             fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
-            if not (fit.is_finite and (fit.lines.errors < 0.99 * closed.fit.lines.errors).any()):
+            if not _has_smaller_errors(fit, closed.fit):
                 break
             narrower = self._tried(instance, piece, fit)
             if not narrower.closed:
                 break
             closed = narrower
+            if self._merit(instance, closed) == _WITHIN_LIMITS:
+                break
         return closed
 
 
@@ -235,6 +241,25 @@ def _is_within(fit: Fit, found: Array, allowance: Array) -> bool:
     """Whether what came out stays under each of the fit's ends, once that is moved outwards by its `allowance`."""
     reached = np.append(found[:, 1], -found[:, 0])
     return bool(((reached < fit.ends + np.tile(allowance, 2)) | (fit.ends == np.inf)).all())
+
+
+def _fit_short_of_kinks(fitter: Fitter, latest: Attempt) -> Fit | None:
+    """Where operands have passed only kinks, and by little: the same kinks, with the other ranges narrowed.
+
+    The remainder of a clip grows fast once it acts, so it pays to shed the slack in the others first.
+    """
+    fit = latest.fit
+    width = np.ptp(fit.ranges, axis=1)
+    passed = np.append(latest.found[:, 1], -latest.found[:, 0]) >= fit.ends
+    if (passed & ~fitter.at_kinks(fit.ranges)).any() or not _is_within(fit, latest.found, _NEARLY * width):
+        return None
+    inside = fit.ranges + (_ROOM * width)[:, None] * [1.0, -1.0]
+    narrower = fitter.fit(fitter.widened(np.clip(latest.found, inside[:, :1], inside[:, 1:]), _LAST_WIDENING))
+    return narrower if _has_smaller_errors(narrower, fit) else None
+
+
+def _has_smaller_errors(fit: Fit, other: Fit) -> bool:
+    return fit.is_finite and bool((fit.lines.errors < 0.99 * other.lines.errors).any())
 
 
 def _next_fit(fitter: Fitter, latest: Attempt) -> Fit:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, symbolic
+from casccd.arrays import Array, Mask, symbolic
 from casccd.certify.operations.base import Interval, Rule
 from casccd.certify.operations.kinks import Polyline
 from casccd.certify.operations.rules import rule_of
@@ -112,6 +112,14 @@ class Fitter:
                 wider[row, 0] = rule.knots[rule.knots < lower].max(initial=wider[row, 0])
                 wider[row, 1] = rule.knots[rule.knots > upper].min(initial=wider[row, 1])
         return wider
+
+    def at_kinks(self, ranges: Array) -> Mask:
+        """Which of the ranges' upper ends, and then of their lower ends, lie on a kink."""
+        on_kink = np.zeros(ranges.shape, dtype=bool)
+        for bend, rule in zip(self._bends, self._rules, strict=True):
+            if isinstance(rule, Polyline):
+                on_kink[bend.rows] = np.isin(ranges[bend.rows], rule.knots)
+        return np.append(on_kink[:, 1], on_kink[:, 0])
 
     def fit(self, wanted: Array) -> Fit:
         """On the part of the `wanted` ranges that the operands can be in."""

@@ -12,7 +12,7 @@ import numpy as np
 from casccd.arrays import Array, Mask, Matrix, simplest, symbolic
 from casccd.certify.findings import EXTRA_STEPS, FaceBounds
 from casccd.certify.linear.between import ContinuousBounds
-from casccd.certify.linear.checker import FEWEST_PARTS, LinearChecker
+from casccd.certify.linear.checker import LinearChecker
 from casccd.certify.linear.matrices import magnitude
 from casccd.certify.linear.sampled import SampledBounds, loop_directions
 from casccd.certify.linear.system import System
@@ -36,11 +36,14 @@ _SETTLED = 1e-5
 _NEARLY_SETTLED = 1e-2
 # A tube that is this many times as wide as within the horizon is taken to grow without end.
 _RUNAWAY = 1e3
-# Radians per part of a step, and the most parts, where a remainder or a limit needs every instant.
+# Radians per part of a step, and the range of parts, where a remainder or a limit needs every instant.
 _PHASE = 0.05
+_FEWEST_PARTS = 4
 _MOST_PARTS = 32
 # Multiplications spent on one tube past its horizon: about a second.
 _EXTRA_WORK = 2e9
+# An enclosure over parameters costs about this many times as much, for each parameter.
+_ENCLOSURE_WORK = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,7 @@ class RelaxedTubes:
             parts = 0
             tube = SampledBounds(system, self._directions, system.recursion())
         targets = np.append(instance.bounds, fit.ends)
-        hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends + np.tile(np.ptp(fit.ranges, axis=1), 2))
+        hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends)
         values, tail = self._followed(tube, targets, hopeless, self._most_steps(system, parts))
         return Bounds(system, parts, values, tail, tube.cost_table)
 
@@ -113,7 +116,9 @@ class RelaxedTubes:
     def _most_steps(self, system: System, parts: int) -> int:
         rows = len(self._directions.basis) + system.order + (parts + 1) * np.count_nonzero(self._lasting)
         columns = system.order + (parts + 1) * self._loop.v.shape[0]
-        work = 10 * rows * columns * system.order * (1 + self._loop.uncertain.size) ** 2
+        work = 10 * rows * columns * system.order
+        if not isinstance(system.A, np.ndarray):
+            work *= _ENCLOSURE_WORK * (1 + self._loop.uncertain.size)
         return self._loop.horizon + min(EXTRA_STEPS, int(_EXTRA_WORK / work))
 
     def _followed(self, tube: FaceBounds, targets: Array, hopeless: Array, most_steps: int) -> tuple[Array, Array]:
@@ -209,7 +214,7 @@ def _holding(system: System, count: int) -> System:
 
 def _parts(system: System) -> int:
     speed = np.abs(np.linalg.eigvals(np.nan_to_num(magnitude(system.A)))).max()
-    return int(np.ceil(np.clip(speed * system.loop.dt / _PHASE, FEWEST_PARTS, _MOST_PARTS)))
+    return int(np.ceil(np.clip(speed * system.loop.dt / _PHASE, _FEWEST_PARTS, _MOST_PARTS)))
 
 
 def _or_infinite(bounds: Array) -> Array:
