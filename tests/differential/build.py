@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 import casccd as cc
-from tests.differential.loop import FUNCTIONS
+from tests.differential.functions import FUNCTIONS
 from tests.differential.shapes import FAR
 
 
@@ -143,7 +143,16 @@ class Builder:
         if controller.lower is None:
             return self.law()
         limits = self.lift(controller.lower * self.u), self.lift(controller.upper * self.u)
-        return self.law(*limits) if controller.kind == "MPC" else cc.Saturated(self.law(), *limits)
+        if controller.kind == "MPC":
+            return self.law(*limits)
+        return cc.Saturated(self.law(), *limits, anti_windup=self.anti_windup())
+
+    def anti_windup(self):
+        controller = self.loop.controller
+        if controller.anti_windup is None:
+            return None
+        memory_units = self.loop.units[controller.measures] if controller.kind == "PID" else 1
+        return self.lift(controller.anti_windup * memory_units / self.u)
 
     def law(self, *limits):
         loop, controller, gains = self.loop, self.loop.controller, self.loop.controller.gains

@@ -3,7 +3,7 @@
 import numpy as np
 
 # Shares of the loops. The kinds that are slow to check are drawn less often.
-KINDS = {"linear": 0.6, "uncertain": 0.16, "nonlinear": 0.12, "piecewise": 0.12}
+KINDS = {"linear": 0.54, "uncertain": 0.14, "nonlinear": 0.2, "piecewise": 0.12}
 
 PLANTS = {"LinearPlant": 0.6, "NonlinearPlant": 0.25, "PiecewiseAffinePlant": 0.15}
 CONTROLLERS = {
@@ -22,6 +22,7 @@ INVARIANCES = {"none": 0.4, "return": 0.3, "tail": 0.3}
 # Each is drawn on its own, with this chance.
 OPTIONS = {
     "Saturated": 0.3,
+    "anti_windup": 0.6,
     "uncertain": 0.35,
     "between_samples": 0.45,
     "input_delay": 0.25,
@@ -34,10 +35,15 @@ OPTIONS = {
 
 PIECEWISE = {"Saturated", "PiecewiseAffinePlant", "MPC"}
 NONLINEAR = {"NonlinearPlant", "NonlinearFeedback"}
+# With any of these a clip is one more nonlinear operation.
+BEYOND_PIECEWISE = NONLINEAR | {"uncertain", "between_samples"}
+
+# An option is dropped unless the loop has a feature from each of its sets.
+NEEDS = {"anti_windup": ({"Saturated"}, {"PID", "DynamicFeedback"})}
 
 # No loop has a feature from both sides of a pair.
 REFUSED = [
-    (PIECEWISE, NONLINEAR | {"uncertain", "between_samples"}),
+    ({"PiecewiseAffinePlant", "MPC"}, BEYOND_PIECEWISE),
     ({"MPC", "LQR"}, {"PiecewiseAffinePlant", "NonlinearPlant"}),
     ({"Saturated"}, {"MPC", "no controller"}),
     ({"between_samples"}, {"discrete"}),
@@ -50,14 +56,14 @@ MEMORY = {"DynamicFeedback", "PID", "input_delay"}
 
 # A loop with a feature from each of these sets takes seconds to check, so only this share of them is kept.
 THINNED = [
-    ((PIECEWISE, MEMORY, FOREVER), 0.15),
-    ((PIECEWISE | NONLINEAR, {"PID"}, FOREVER), 0.2),
+    (({"PiecewiseAffinePlant", "MPC"}, MEMORY, FOREVER), 0.15),
+    (({"PiecewiseAffinePlant"}, {"PID"}, FOREVER), 0.2),
+    (({"Saturated"}, {"between_samples"}), 0.5),
     (({"PiecewiseAffinePlant"}, {"Saturated"}, FOREVER), 0.3),
     (({"MPC"}, FOREVER), 0.4),
     ((NONLINEAR, {"between_samples"}), 0.8),
     ((NONLINEAR, {"between_samples"}, FOREVER | {"uncertain"}), 0.4),
     ((NONLINEAR, {"continuous"}, {"cost"}), 0.5),
-    ((NONLINEAR, FOREVER), 0.6),
     ((NONLINEAR, {"continuous"}, FOREVER), 0.35),
     ((NONLINEAR, {"continuous"}, {"uncertain"}), 0.4),
     (({"between_samples"}, {"return"}, MEMORY), 0.15),
@@ -79,7 +85,7 @@ def kind_of(features):
     if features & NONLINEAR:
         return "nonlinear"
     if features & PIECEWISE:
-        return "piecewise"
+        return "nonlinear" if features & BEYOND_PIECEWISE else "piecewise"
     return "uncertain" if "uncertain" in features else "linear"
 
 
@@ -87,6 +93,7 @@ def draw_features(rng, kind):
     while True:
         features = {pick(rng, shares) for shares in (PLANTS, CONTROLLERS, TIME, INVARIANCES)}
         features |= {option for option, chance in OPTIONS.items() if rng.random() < chance}
+        features -= {option for option, sets in NEEDS.items() if not all(features & each for each in sets)}
         refused = any(features & one and features & other for one, other in REFUSED)
         kept = np.prod([share for sets, share in THINNED if all(features & each for each in sets)])
         if kind_of(features) == kind and not refused and rng.random() < kept:

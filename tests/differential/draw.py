@@ -95,7 +95,7 @@ def draw_sizes(rng, kind, features, depleting):
 def draw_parameters(rng, features):
     """A second parameter squares the pieces that a tight cost, or a bound between samples, takes."""
     count = 2 if rng.random() < (0.04 if features & {"between_samples", "cost"} else 0.2) else 1
-    radii = rng.uniform(0.3, 1, count) * (rng.random(count) < 0.95)
+    radii = rng.uniform(0.3, 1, count) * (rng.random(count) < 0.9)
     return Shape("Box", rng.uniform(-1, 2, count), np.diag(radii))
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 
 from tests.differential.combinations import CONTROLLERS
+from tests.differential.draw_plant import draw_function
 from tests.differential.loop import Controller
 
 MEASURING = {"OutputFeedback", "DynamicFeedback", "PID", "NonlinearFeedback"}
+LEVELLING = ("tanh", "sin", "atan", "clip", "table")
 
 
 def draw_controller(rng, features, sizes, plant, dt):
@@ -14,9 +16,18 @@ def draw_controller(rng, features, sizes, plant, dt):
     targets = rng.random() < 0.5 and kind != "no controller"
     reference = rng.normal(0, 0.2, len(measures)) * targets
     u_ref = rng.normal(0, 0.1, sizes.inputs) * (targets and kind != "NonlinearFeedback")
-    gains = draw_gains(rng, kind, response(sizes, plant, dt)[measures], dt)
+    gains = draw_gains(rng, kind, features, response(sizes, plant, dt)[measures], dt)
     limits = draw_clip(rng, sizes.inputs) if features & {"Saturated", "MPC"} else ()
-    return Controller(kind, gains, measures, reference, u_ref, *limits)
+    anti_windup = draw_anti_windup(rng, kind, gains) if "anti_windup" in features else None
+    return Controller(kind, gains, measures, reference, u_ref, *limits, anti_windup=anti_windup)
+
+
+def draw_anti_windup(rng, kind, gains):
+    """A PID's gain removes a share of the excess in each step. Now and then it overshoots."""
+    if kind == "DynamicFeedback":
+        return rng.normal(0, 0.7, gains["C"].T.shape)
+    shares = rng.uniform(0.2, rng.choice([1, 2.2], p=[0.85, 0.15]), len(gains["ki"]))
+    return shares / np.where(gains["ki"] == 0, 1, gains["ki"])
 
 
 def draw_measures(rng, kind, sizes, plant):
@@ -33,14 +44,15 @@ def response(sizes, plant, dt):
     return np.vstack([B, np.zeros((sizes.inputs, sizes.inputs)), plant.outputs[:, sizes.x] @ B])
 
 
-def draw_gains(rng, kind, effect, dt):
+def draw_gains(rng, kind, features, effect, dt):
     measured, inputs = effect.shape
     strength = rng.uniform(0.1, 0.6)
     K = -strength * effect.T / (0.3 + np.linalg.norm(effect) ** 2) + rng.normal(0, 0.05, (inputs, measured))
     if kind in ("StateFeedback", "OutputFeedback"):
         return {"K": K}
     if kind == "NonlinearFeedback":
-        return {"K": K, "function": str(rng.choice(["tanh", "sin"])), "height": rng.uniform(0.15, 0.6)}
+        function = str(rng.choice(LEVELLING)) if rng.random() < 0.55 else draw_function(rng, may_jump=False)
+        return {"K": K, "function": function, "height": rng.uniform(0.15, 0.6)}
     if kind == "DynamicFeedback":
         order = rng.integers(1, 3)
         return {
@@ -51,9 +63,12 @@ def draw_gains(rng, kind, effect, dt):
         }
     if kind == "PID":
         kp = -np.diag(K)
+        integrates = rng.random(inputs) < 0.7
+        # Anti-windup is refused without any integral to correct.
+        integrates[0] |= "anti_windup" in features
         return {
             "kp": kp,
-            "ki": kp * rng.uniform(0.2, 0.6) / dt * (rng.random() < 0.7),
+            "ki": kp * rng.uniform(0.2, 0.6) / dt * integrates,
             "kd": kp * rng.uniform(0.1, 0.8) * dt * (rng.random() < 0.7),
             "filter_time": dt * rng.choice([1, 0.3, 2.5]),
         }

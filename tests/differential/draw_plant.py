@@ -5,11 +5,9 @@ import itertools
 import numpy as np
 from scipy.linalg import expm
 
-from tests.differential.loop import FUNCTIONS, Mode, Plant, Term, Variation
+from tests.differential.functions import JUMPING, KINKED, SMOOTH
+from tests.differential.loop import Mode, Plant, Term, Variation
 from tests.differential.shapes import rotation, unit
-
-# "depletion" has a pole next to the origin, so it has a plant of its own.
-SMOOTH = [name for name in FUNCTIONS if name != "depletion"]
 
 
 def draw_plant(rng, features, sizes, dt, parameters):
@@ -20,7 +18,7 @@ def draw_plant(rng, features, sizes, dt, parameters):
     modes = draw_modes(rng, matrix, per_step) if "PiecewiseAffinePlant" in features else (everywhere(matrix),)
     variations = [draw_variation(rng, matrix, outputs, per_step, parameters) for _ in range(parameters.dim)]
     count = rng.integers(1, 3) if "NonlinearPlant" in features else 0
-    terms = [draw_term(rng, sizes, per_step, parameters.dim) for _ in range(count)]
+    terms = [draw_term(rng, sizes, per_step, parameters.dim, discrete) for _ in range(count)]
     return Plant(discrete, modes, outputs, tuple(variations), tuple(terms))
 
 
@@ -93,14 +91,20 @@ def draw_variation(rng, matrix, outputs, per_step, parameters):
     strength = rng.choice([0.03, 0.12, 0.25], p=[0.3, 0.5, 0.2])
     change = rng.normal(0, strength, matrix.shape) * (rng.random(matrix.shape) < 0.6)
     seen = rng.normal(0, strength, outputs.shape) * (outputs != 0) * (rng.random() < 0.3)
-    function = "identity" if rng.random() < 0.3 else str(rng.choice(SMOOTH))
+    function = "identity" if rng.random() < 0.3 else str(rng.choice(list(SMOOTH)))
     return Variation(function, argument, per_step * change, seen)
 
 
-def draw_term(rng, sizes, per_step, parameter_count):
+def draw_term(rng, sizes, per_step, parameter_count, discrete):
     width = sizes.states + sizes.inputs + sizes.disturbances + parameter_count + 1
     argument = rng.normal(0, 0.6, width) * (rng.random(width) < 0.5)
     argument[rng.integers(sizes.states)] = rng.uniform(0.5, 1.2)
     factor = np.eye(width)[rng.integers(width) if rng.random() < 0.35 else -1]
     column = rng.normal(0, rng.choice([0.05, 0.2]), sizes.states)
-    return Term(str(rng.choice(SMOOTH)), argument, factor, per_step * column)
+    return Term(draw_function(rng, discrete), argument, factor, per_step * column)
+
+
+def draw_function(rng, may_jump):
+    shares = [0.5, 0.3, 0.2] if may_jump else [0.7, 0.3, 0]
+    family = (SMOOTH, KINKED, JUMPING)[rng.choice(3, p=shares)]
+    return str(rng.choice(list(family)))

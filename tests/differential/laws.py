@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from tests.differential.loop import FUNCTIONS
+from tests.differential.functions import FUNCTIONS
 from tests.differential.mpc import Planner
 
 
@@ -13,13 +13,27 @@ def control_law(controller, A, B, offset, dt):
         planner = Planner(controller, A, B, offset)
         return lambda e, memory: (planner(e + controller.reference), memory), 0
     change, length = feedback(controller, A, B, dt)
+    correction = back_calculation(controller)
 
     def law(e, memory):
-        u, memory = change(e, memory)
-        u = controller.u_ref + u
-        return (u if controller.lower is None else np.clip(u, controller.lower, controller.upper)), memory
+        offset, memory = change(e, memory)
+        command = controller.u_ref + offset
+        if controller.lower is None:
+            return command, memory
+        u = np.clip(command, controller.lower, controller.upper)
+        if correction is not None:
+            memory = memory + (u - command) @ correction.T
+        return u, memory
 
     return law, length
+
+
+def back_calculation(controller):
+    """The matrix from u − command to the next memory, or None. A PID's filter is not corrected."""
+    gain = controller.anti_windup
+    if gain is None or controller.kind != "PID":
+        return gain
+    return np.vstack([np.diag(gain), np.zeros((len(gain), len(gain)))])
 
 
 def feedback(controller, A, B, dt):

@@ -10,24 +10,6 @@ import numpy as np
 
 from tests.differential.shapes import Shape
 
-# `m` is NumPy or CasADi.
-FUNCTIONS = {
-    "identity": lambda m, s: s,
-    "square": lambda m, s: s**2,
-    "cube": lambda m, s: s**3 / 3,
-    "sin": lambda m, s: m.sin(s),
-    "cos": lambda m, s: m.cos(s),
-    "tanh": lambda m, s: m.tanh(s),
-    "exp": lambda m, s: m.exp(s / 2),
-    "bell": lambda m, s: m.exp(-(s**2)),
-    "hyperbola": lambda m, s: m.sqrt(1 + s**2),
-    "sqrt": lambda m, s: 3 * m.sqrt(s + 3) - 5,
-    "log": lambda m, s: 3 * m.log(s / 3 + 1),
-    "reciprocal": lambda m, s: 9 / (s + 3) - 3,
-    "power": lambda m, s: (s + 3) ** 1.5 / 3 - 1.7,
-    "depletion": lambda m, s: s / (0.1 + s),
-}
-
 
 @dataclass(frozen=True)
 class Mode:
@@ -78,6 +60,7 @@ class Controller:
     u_ref: np.ndarray
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
+    anti_windup: np.ndarray | None = None  # One gain for each input of a PID, or else memory × inputs.
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tests.differential.integration import integrate, zero_order_hold
+from tests.differential.functions import FUNCTIONS, KINKED
+from tests.differential.integration import integrate, integrate_kinked, zero_order_hold
 from tests.differential.laws import control_law
-from tests.differential.loop import FUNCTIONS
 
 # The integrator's error for a run that is used as evidence.
 PRECISE = 1e-11
@@ -107,13 +107,14 @@ class Simulator:
             return advance
         matrix = np.broadcast_to(matrices[0], (len(parameters), *plant.modes[0].matrix.shape))
         ones = np.ones((len(parameters), 1))
+        solve = integrate_kinked if any(term.function in KINKED for term in plant.terms) else integrate
 
         def advance(w, mode):
             rest = np.hstack([w[:, n:], parameters, ones])
             held = (matrix[..., :n], times(matrix[..., n:], np.hstack([w[:, n:], ones])), rest)
             if plant.discrete:
                 return self.slope(w[:, :n], *held)
-            return integrate(self.slope, w[:, :n], held, time, tolerance)
+            return solve(self.slope, w[:, :n], held, time, tolerance)
 
         return advance
 
