@@ -1,18 +1,20 @@
 """A digest of what a problem means, to tell whether a result still belongs to it.
 
 An expression enters by its values at fixed points, not by its graph, which differs between versions of CasADi.
+A kink, a jump or a table can change between those points, so each also enters by its operands.
 """
 
 import dataclasses
 import hashlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
 from casccd.loop.evaluator import Evaluator
+from casccd.loop.lookup import table_points
 from casccd.modeling.controllers import Saturated
 from casccd.modeling.frozen import store
 from casccd.modeling.parameters import Parameters
@@ -23,6 +25,20 @@ from casccd.problem import Problem
 _BITS = 34
 # A function of the state has no bounds to draw from, so each probe has a size of its own.
 _SIZES = np.logspace(-4, 3, 8)
+_SWITCHES = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO}
+
+
+class _Probes(NamedTuple):
+    """Each row of `points` gives values to the `symbols`. Those in `varying` are not fixed by a design."""
+
+    symbols: ca.SX
+    points: Array
+    varying: ca.SX
+
+    def with_signals(self, signals: ca.SX) -> "_Probes":
+        values = (2 * _shares("arguments", signals.shape[0]) - 1) * _SIZES[:, None]
+        symbols = ca.vertcat(self.symbols, signals)
+        return _Probes(symbols, np.hstack([self.points, values]), ca.vertcat(self.varying, signals))
 
 
 def fingerprint(problem: Problem) -> str:
@@ -34,8 +50,9 @@ def fingerprint(problem: Problem) -> str:
         shares = _shares(variable.name, variable.lower.size)
         shares[0], shares[1] = 0.0, 1.0
         points.append((1 - shares) * variable.lower.ravel() + shares * variable.upper.ravel())
+    uncertain = ca.vertcat(ca.SX(0, 1), *(ca.vec(variable.symbol) for variable in problem.parameters._uncertain))
     digest = hashlib.sha256()
-    for token in _tokens(_without_echoes(problem), symbols, np.hstack(points)):
+    for token in _tokens(_without_echoes(problem), _Probes(symbols, np.hstack(points), uncertain)):
         digest.update(len(token).to_bytes(8, "little") + token)
     return digest.hexdigest()
 
@@ -68,33 +85,51 @@ def _with(record: Any, **fields: Any) -> Any:
     return changed
 
 
-def _tokens(value: Any, symbols: ca.SX, points: Array) -> Iterator[bytes]:
+def _tokens(value: Any, probes: _Probes) -> Iterator[bytes]:
     if isinstance(value, Traced):
-        arguments = ca.vertcat(*value.arguments)
-        probes = (2 * _shares("arguments", arguments.shape[0]) - 1) * _SIZES[:, None]
-        yield from _tokens(value.result, ca.vertcat(symbols, arguments), np.hstack([points, probes]))
+        probes = probes.with_signals(ca.vertcat(*value.arguments))
+        yield from _tokens(value.result, probes)
+        yield from sorted(set(_switches(value.result, probes)))
     elif isinstance(value, ca.SX):
         if any(map(_is_comparison, value.nonzeros())):  # Its truth at a few points would miss a moved bound.
             value = ca.vertcat(*(e.dep(0) - e.dep(1) if _is_comparison(e) else e for e in value.nonzeros()))
-        evaluate = Evaluator(symbols, [value])
-        yield from (_rounded(evaluate(point)[0]) for point in points)
+        evaluate = Evaluator(probes.symbols, [value])
+        yield from (_rounded(evaluate(point)[0]) for point in probes.points)
     elif isinstance(value, Parameters):
         groups = {"design": value._design, "uncertain": value._uncertain}
         declared = {kind: {v.name: (v.lower, v.upper, v.unit) for v in group} for kind, group in groups.items()}
-        yield from _tokens(declared, symbols, points)
+        yield from _tokens(declared, probes)
     elif dataclasses.is_dataclass(value):
         yield type(value).__name__.encode()
-        yield from _tokens(_chosen(value), symbols, points)
+        yield from _tokens(_chosen(value), probes)
     elif isinstance(value, Mapping):
-        yield from _tokens(sorted(value.items(), key=lambda item: item[0]), symbols, points)
+        yield from _tokens(sorted(value.items(), key=lambda item: item[0]), probes)
     elif isinstance(value, list | tuple):
         yield b"list of %d" % len(value)
         for item in value:
-            yield from _tokens(item, symbols, points)
+            yield from _tokens(item, probes)
     elif value is None or isinstance(value, str):
         yield str(value).encode(errors="backslashreplace")
     else:
         yield _rounded(np.array(value, dtype=float))
+
+
+def _switches(expression: ca.SX, probes: _Probes) -> Iterator[bytes]:
+    """A token for each kink, jump or table that acts on something varying. A smooth function has none."""
+    graph = ca.Function("graph", ca.symvar(expression), [expression])
+    for i, node in enumerate(ca.vertsplit(graph.instructions_sx())):
+        code = graph.instruction_id(i)
+        if code not in _SWITCHES and code != ca.OP_CALL:
+            continue
+        operands = [node.dep(j) for j in range(node.n_dep())]
+        if not ca.depends_on(ca.vertcat(*operands), probes.varying):
+            continue
+        parts = [b"".join(_tokens(operand, probes)) for operand in operands]
+        if code == ca.OP_CALL:
+            parts += _tokens(table_points(node.which_function()), probes)
+        elif node.is_commutative():
+            parts.sort()
+        yield b"".join(parts)
 
 
 def _is_comparison(entry: ca.SX) -> bool:

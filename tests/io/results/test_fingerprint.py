@@ -67,3 +67,41 @@ def test_every_change_gives_another_fingerprint():
         carriage(lambda K: cc.MPC(1, 1, 4, -5, 5)),
     ]
     assert len({fingerprint(problem) for problem in problems}) == len(problems)
+
+
+def tabled(grid=(0, 20, 21, 22, 23, 24), values=(0, 1, 2, 3, 4, 4)):
+    table = ca.interpolant("table", "linear", [grid], values)
+    return small(f=lambda x, a: -a * table(x))
+
+
+def banded(lower=20, upper=21, inside=2):
+    return small(f=lambda x, a: -a * ca.if_else(ca.logic_and(x > lower, x < upper), inside * x, x))
+
+
+def test_an_edit_between_the_probes_gives_another_fingerprint():
+    problems = [
+        tabled(),
+        tabled(values=(0, 1, 2.5, 3, 4, 4)),
+        tabled(values=(0, 1, 3, 2, 4, 4)),
+        tabled(grid=(0, 20, 21.5, 22, 23, 24)),
+        banded(),
+        banded(lower=20.5),
+        banded(inside=3),
+        small(f=lambda x, a: -ca.fmin(x, 1e4)),
+        small(f=lambda x, a: -ca.fmin(x, 2e4)),
+        small(f=lambda x, a: ca.sign(x - 20)),
+        small(f=lambda x, a: ca.sign(x - 21)),
+    ]
+    assert len({fingerprint(problem) for problem in problems}) == len(problems)
+
+
+def test_the_same_kinks_written_another_way_have_the_same_fingerprint():
+    one = small(f=lambda x, a: ca.fmin(x, a) + ca.fabs(x - 1))
+    other = small(f=lambda x, a: ca.fabs(-1 + x) + ca.fmin(a, x))
+    assert fingerprint(one) == fingerprint(other)
+    assert fingerprint(tabled()) == fingerprint(pickle.loads(pickle.dumps(tabled())))
+
+
+def test_a_kink_in_the_design_alone_counts_only_by_its_values():
+    kinked = small(f=lambda x, a: -ca.fmin(a, 5) * ca.sin(x))
+    assert fingerprint(kinked) == fingerprint(small(f=lambda x, a: -a * ca.sin(x)))
