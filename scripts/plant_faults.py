@@ -67,7 +67,7 @@ FAULTS = {
     "inflow": Fault(
         "uncertain",
         "the tail's box forgets the inflow",
-        Edit("power @ box + inflow", "power @ box"),
+        Edit("_next_radius, size, inflow,", "_next_radius, size, 0 * inflow,"),
     ),
     "taylor": Fault(
         "uncertain",
@@ -77,12 +77,22 @@ FAULTS = {
     "product": Fault(
         "nonlinear",
         "a product drops its remainder",
-        Edit("return result, (high - low) / 2", "return result, 0 * high"),
+        Edit("return result, radius(left)", "return result, 0 * radius(left)"),
     ),
     "varying": Fault(
         "nonlinear",
         "the flow holds the disturbance from sample to sample",
         Edit("model.v.generators.shape[1] if model.between_samples else 0", "0"),
+    ),
+    "remainder": Fault(
+        "nonlinear",
+        "the relaxed loop halves its remainders",
+        Edit("errors[i] * picks[i]", "errors[i] / 2 * picks[i]"),
+    ),
+    "ranges": Fault(
+        "nonlinear",
+        "the operands may leave the ranges of their lines",
+        Edit("return bool((below & above).all())", "return True"),
     ),
     "clip": Fault(
         "piecewise",
