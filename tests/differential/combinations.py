@@ -58,9 +58,16 @@ MEMORY = {"DynamicFeedback", "PID", "input_delay"}
 THINNED = [
     (({"PiecewiseAffinePlant", "MPC"}, MEMORY, FOREVER), 0.15),
     (({"PiecewiseAffinePlant"}, {"PID"}, FOREVER), 0.2),
+    (({"PiecewiseAffinePlant"}, FOREVER), 0.4),
     (({"Saturated"}, {"between_samples"}), 0.5),
+    (({"Saturated"}, {"between_samples"}, FOREVER), 0.15),
+    (({"Saturated"}, {"continuous"}, {"uncertain"}, FOREVER), 0.4),
+    ((PIECEWISE | NONLINEAR, {"cost"}, FOREVER), 0.3),
+    ((NONLINEAR, {"uncertain"}, FOREVER), 0.5),
     (({"PiecewiseAffinePlant"}, {"Saturated"}, FOREVER), 0.3),
     (({"MPC"}, FOREVER), 0.4),
+    # These are quick, and make way for the loops that need a proof by remainders.
+    ((NONLINEAR, {"discrete"}, {"none"}), 0.5),
     ((NONLINEAR, {"between_samples"}), 0.8),
     ((NONLINEAR, {"between_samples"}, FOREVER | {"uncertain"}), 0.4),
     ((NONLINEAR, {"continuous"}, {"cost"}), 0.5),
