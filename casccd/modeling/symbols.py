@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Matrix, is_symbolic
+from casccd.arrays import Array, Mask, Matrix, is_symbolic
 from casccd.errors import ModelError
 from casccd.modeling.parameters import Variables
 from casccd.sets import ConvexSet
@@ -37,6 +37,14 @@ def require_declared(
 def matrices_of(part: Any) -> tuple[Matrix, ...]:
     """The matrices that define a set, or a matrix by itself."""
     return part._entries if isinstance(part, ConvexSet) else (part,)
+
+
+def entries_holding(matrix: ca.SX, symbols: ca.SX) -> Mask:
+    """The entries that are written with any of the symbols, in whatever way."""
+    if not (symbols.numel() and matrix.numel()):
+        return np.zeros(matrix.shape, dtype=bool)
+    holding = ca.which_depends(ca.vec(ca.densify(matrix)), symbols, 1, True)
+    return np.reshape(holding, matrix.shape, order="F")
 
 
 def _symbols_in(part: Any) -> list[ca.SX]:

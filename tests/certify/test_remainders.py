@@ -128,6 +128,78 @@ def test_ranges_are_watched_between_samples():
     assert envelope_of(problem).until(2)[2, 0] >= 1.0
 
 
+def test_the_state_at_the_sample_does_not_cancel_the_one_that_moves():
+    """Under u = x, x − u is zero at each sample. It is t in between, so y gains 0.8² / 2 in a step."""
+    plant = cc.NonlinearPlant(lambda x, u, v: [1, ca.fmax(x[0] - u[0] - 0.2, 0)], states=["x", "y"], inputs=1)
+    problem = cc.Problem(
+        plant=plant,
+        controller=cc.StateFeedback([[1, 0]]),
+        dt=1,
+        horizon=2,
+        operating_region=cc.Box([0, 0], [0, 0]),
+        safe_set={"y": (None, 5)},
+        invariance="none",
+    )
+    assert envelope_of(problem).until(2)[2, 0] >= 0.64
+
+
+def test_a_limit_between_samples_sees_the_state_move_away_from_the_input():
+    problem = cc.Problem(
+        plant=cc.LinearPlant([[0]], B=[0], offset=[1], C=[[1]], D=[[-1]], outputs=["lag"]),
+        controller=cc.NonlinearFeedback(lambda y: y[0], measures=["x1"]),
+        dt=1,
+        horizon=2,
+        operating_region=cc.Box(0, 0),
+        safe_set={"lag": (None, 0.5)},
+        invariance="none",
+        between_samples=True,
+    )
+    assert envelope_of(problem).until(1)[1, 0] >= 1
+
+
+@pytest.mark.parametrize("limit", [lambda q: ca.fmax(q, 0.5), lambda q: ca.if_else(q > 1, 2, 0.5)])
+def test_a_clip_at_an_uncertain_limit_is_not_taken_at_one_value(limit):
+    """With q = 2, x rests at 2. A maximum or a comparison would drop a NaN that stood for q."""
+    p = cc.Parameters()
+    top = limit(p.uncertain("q", 0, 2))
+    problem = cc.Problem(
+        parameters=p,
+        plant=cc.NonlinearPlant(lambda x, u, v: ca.fmin(0.5 * x[0] + 1.5, top), states=["x"], discrete=True),
+        horizon=2,
+        operating_region=cc.Box(0, 0),
+        safe_set={"x": (None, 5)},
+        invariance="tail",
+    )
+    envelope = envelope_of(problem)
+    assert envelope is None or envelope.onward(5)[0] >= 2
+
+
+def test_without_limits_the_cost_still_covers_every_signal_between_samples():
+    """A held v does nothing over a whole turn. One that follows the motion adds 4 / 2π in each step."""
+    turn = 2 * np.pi
+    problem = cc.Problem(
+        plant=cc.LinearPlant([[0, turn], [-turn, 0]], B=[0, 0], E=[0, 1], states=["x", "w"]),
+        controller=cc.Saturated(cc.StateFeedback([[0.1, 0]]), -1, 1),
+        dt=1,
+        horizon=1,
+        operating_region=cc.Box([0, 0], [0, 0]),
+        disturbance_set=cc.Box(-1, 1),
+        cost=cc.TubeCost(on="x"),
+        invariance="none",
+        between_samples=True,
+    )
+    assert envelope_of(problem).cost_table[1, 0] >= 4 / turn
+
+
+def test_a_later_start_may_hold_a_constant_state_beside_a_memory():
+    plant = cc.NonlinearPlant(lambda x, u, v: [u[0] + x[1] - ca.sqrt(x[0]), 0], states=["level", "feed"], inputs=1)
+    problem = tank(plant=plant, operating_region=cc.Box([0.9, -0.05], [1.1, 0.05]), disturbance_set=None)
+    start = np.zeros((loop_of(problem).z.shape[0], 3))
+    start[0, 0] = 1.0
+    start[[0, 1], [1, 2]] = 0.1, 0.05
+    assert 1.1 <= envelope_of(problem, ZonotopeHull([start])).onward(0)[0] < 1.3
+
+
 def test_a_loop_that_escapes_has_no_envelope():
     problem = dataclasses.replace(
         cubic(50, invariance="tail"),

@@ -31,7 +31,7 @@ def lasting_sets(A: Any, driven: Mask, region: ConvexSet, order: int, *, discret
     paired = partners & partners.T & np.outer(one_partner, one_partner)
     if not constant.any() and not paired.any():
         return []
-    lower, upper = region.bounds()
+    lower, upper = (end[: len(driven)] for end in region.bounds())
     axes = np.eye(order, len(driven))
     sets = [Image(axes[:, constant], Box(lower[constant], upper[constant]))] if constant.any() else []
     for pair in np.argwhere(np.triu(paired)):

@@ -14,8 +14,9 @@ from casccd.certify.operations.kinks import Polyline
 from casccd.certify.operations.rules import rule_of
 from casccd.loop.evaluator import Evaluator
 from casccd.loop.instance import Instance, Undecidable
-from casccd.loop.relaxation import Bend, Lines, Relaxation
+from casccd.loop.relaxation import Lines, Relaxation
 from casccd.loop.watched import watched_rows
+from casccd.modeling.symbols import entries_holding
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,55 +51,53 @@ class Fitters:
 
     def __init__(self, relaxation: Relaxation) -> None:
         loop = relaxation.loop
+        self._relaxation = relaxation
         self._bends = relaxation.bends
-        results = ca.SX.sym("result", len(self._bends))
-        written = relaxation.written(lambda i, _: results[i])
-        sums = ca.vertcat(written.operands, symbolic(watched_rows(loop)) @ loop.watched)
-        sums = ca.substitute(sums, loop.u, written.command)
-        terms = ca.vertcat(loop.z, loop.w, results)
-        weights = ca.substitute(ca.horzcat(ca.jacobian(sums, terms), sums), terms, ca.SX.zeros(terms.shape))
+        weights = _weights(relaxation)
         tapes = list(dict.fromkeys(bend.tape for bend in self._bends))
         self._tape_of = [tapes.index(bend.tape) for bend in self._bends]
         items = [weights, *(tape.coefficients for tape in tapes)]
         self._numbers = Evaluator(loop.constants, items, vectors=range(1, len(items)))
+        wide = np.flatnonzero(loop.uncertain.lower < loop.uncertain.upper).tolist()
+        self._uncertain = [entries_holding(item, loop.uncertain.symbols[wide, :]) for item in items]
 
     def __call__(self, instance: Instance) -> "Fitter":
-        """For all values of the uncertain parameters. They are set to NaN, so that what depends on one is unknown."""
-        return self._at(instance, np.full(len(instance.parameters), np.nan))
+        """For all values of the uncertain parameters: a number that depends on one is NaN, which stands for any."""
+        pairs = zip(self._numbers(instance.constants), self._uncertain, strict=True)
+        return self._with(instance, *(np.where(mask.reshape(values.shape), np.nan, values) for values, mask in pairs))
 
     def first_guess(self, instance: Instance) -> Array:
         """The ranges at step 0, at the instance's own values of the uncertain parameters."""
-        return self._at(instance, instance.parameters).at_start()
+        return self._with(instance, *self._numbers(instance.constants)).at_start()
 
-    def _at(self, instance: Instance, parameters: Array) -> "Fitter":
-        weights, *coefficients = self._numbers(np.concatenate([instance.design, parameters, instance.gain]))
+    def _with(self, instance: Instance, weights: Array, *coefficients: Array) -> "Fitter":
         rules = []
         for bend, tape in zip(self._bends, self._tape_of, strict=True):
             shaping = np.array(bend.operation.parameters, dtype=np.intp) - bend.tape.variables
             if np.isnan(coefficients[tape][shaping]).any():
                 raise Undecidable("An exponent, a table or a clip's limit is uncertain or NaN.")
             rules.append(rule_of(bend.operation, bend.tape, coefficients[tape]))
-        return Fitter(self._bends, rules, weights, instance)
+        return Fitter(self._relaxation, rules, weights, instance)
 
 
 class Fitter:
-    """`weights` gives each operand, and then each column of the watched table, over (z, w, the bends' results, 1)."""
+    """`weights` gives each operand, and then each column of the watched table, as `_weights` lays them out."""
 
-    def __init__(self, bends: list[Bend], rules: list[Rule], weights: Array, instance: Instance) -> None:
-        self._bends = bends
+    def __init__(self, relaxation: Relaxation, rules: list[Rule], weights: Array, instance: Instance) -> None:
+        self._bends = relaxation.bends
+        self._operands = relaxation.operand_count
         self._rules = rules
         self._weights = weights
-        self._instance = instance
-        self._operands = bends[-1].rows.stop if bends else 0
-        self._inflow = np.vstack([np.transpose(of.bounds()) for of in (instance.disturbance_set, instance.noise_set)])
-        self._order = weights.shape[1] - len(self._inflow) - len(bends) - 1
+        sources = instance.disturbance_set, instance.disturbance_set, instance.noise_set
+        self._inflow = np.vstack([np.transpose(of.bounds()) for of in sources])
+        loop = relaxation.loop
+        start = np.vstack([np.transpose(instance.region.bounds()), np.tile(instance.memory_start[:, None], 2)])
+        self._start = np.vstack([start[: loop.z.shape[0]], start[: loop.x.shape[0]]])
 
     def at_start(self) -> Array:
         """The ranges at step 0, by interval arithmetic."""
-        instance = self._instance
-        start = np.vstack([np.transpose(instance.region.bounds()), np.tile(instance.memory_start[:, None], 2)])
         anything = np.tile([-np.inf, np.inf], (self._operands, 1))
-        return self._fit(anything, start[: self._order]).ranges
+        return self._fit(anything, self._start).ranges
 
     def widened(self, ranges: Array, share: float) -> Array:
         """By this share of their widths on each side, but not past a kink, where a remainder would set in."""
@@ -123,7 +122,7 @@ class Fitter:
 
     def fit(self, wanted: Array) -> Fit:
         """On the part of the `wanted` ranges that the operands can be in."""
-        return self._fit(wanted, np.tile([-np.inf, np.inf], (self._order, 1)))
+        return self._fit(wanted, np.tile([-np.inf, np.inf], (len(self._start), 1)))
 
     def _fit(self, wanted: Array, states: Array) -> Fit:
         terms = np.vstack([states, self._inflow, np.zeros((len(self._bends), 2)), [1.0, 1.0]])
@@ -144,6 +143,29 @@ class Fitter:
             errors[i] = line.error.item() if np.isfinite(terms[first_result + i]).all() else np.inf
         ceilings = _range_of_sums(self._weights[self._operands :], terms)[:, 1]
         return Fit(ranges, known, ceilings, Lines(slopes, offsets, errors))
+
+
+def _weights(relaxation: Relaxation) -> ca.SX:
+    """Each operand, and then each column of the watched table, over (z, x now, v now, w, the bends' results, 1).
+
+    The controller reads x and v at the sample. The plant and the limits may see them later in the step, so there they
+    are terms of their own: otherwise x − u would seem to be zero under u = x.
+    """
+    loop = relaxation.loop
+    results = ca.SX.sym("result", len(relaxation.bends))
+    written = relaxation.written(lambda i, _: results[i])
+    x_now = ca.SX.sym("x", loop.x.shape[0])
+    v_now = ca.SX.sym("v", loop.v.shape[0])
+    sums = ca.vertcat(written.operands, symbolic(watched_rows(loop)) @ loop.watched)
+    later = ca.substitute(sums, loop.x, x_now)
+    if loop.between_samples:
+        later = ca.substitute(later, loop.v, v_now)
+    moving = np.append(relaxation.moving(), np.full(len(watched_rows(loop)), loop.between_samples))
+    for row in np.flatnonzero(moving).tolist():
+        sums[row] = later[row]
+    sums = ca.substitute(sums, loop.u, written.command)
+    terms = ca.vertcat(loop.z, x_now, v_now, loop.w, results)
+    return ca.substitute(ca.horzcat(ca.jacobian(sums, terms), sums), terms, ca.SX.zeros(terms.shape))
 
 
 def _range_of_sums(weights: Array, terms: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from casccd.arrays import Array, Mask, Matrix, simplest, symbolic
 from casccd.certify.findings import EXTRA_STEPS, FaceBounds
-from casccd.certify.linear.between import ContinuousBounds
+from casccd.certify.linear.between import ContinuousBounds, CutStep
 from casccd.certify.linear.checker import LinearChecker
 from casccd.certify.linear.matrices import magnitude
 from casccd.certify.linear.sampled import SampledBounds, loop_directions
@@ -96,6 +96,9 @@ class RelaxedTubes:
             parts = _parts(system)
             system = system if self._real.between_samples else _holding(system, self._real.v.shape[0])
             tube = ContinuousBounds(system, self._directions, parts, self._lasting)
+        elif self._real.between_samples:
+            parts = _parts(system)
+            tube = SampledBounds(system, self._directions, CutStep(system, parts).recursion())
         else:
             parts = 0
             tube = SampledBounds(system, self._directions, system.recursion())
