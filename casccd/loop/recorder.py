@@ -42,7 +42,6 @@ Name = Literal[
 
 _DIRECT: dict[int, Name] = {
     ca.OP_SUB: "subtract",
-    ca.OP_SQ: "square",
     ca.OP_EXP: "exp",
     ca.OP_EXPM1: "expm1",
     ca.OP_LOG: "log",
@@ -106,6 +105,7 @@ class Recorder:
         self._what = what
         self._smooth = smooth
         self._places: dict[Entry | tuple[bool, float], Place] = {}
+        self._repeats: dict[Place, Counter[Place]] = {}
         self._truths: set[Place] = set()
         self._negations: set[tuple[Place, Place]] = set()
 
@@ -122,6 +122,8 @@ class Recorder:
                 return self._sum(a, b)
             case ca.OP_MUL:
                 return self._product(a, b)
+            case ca.OP_SQ:
+                return self._square(a)
             case ca.OP_NEG:
                 return self._product(a, ca.SX(-1))
             case ca.OP_TWICE:
@@ -206,20 +208,42 @@ class Recorder:
         return self._add("add", a, b)
 
     def _product(self, a: Value, b: Value) -> Place:
-        """Factors v and |v| become one operation, wherever they stand in a product."""
-        factors = self._factors(self.place(a)) + self._factors(self.place(b))
+        """Factors v and |v| become one operation, wherever they stand in a product. So do repeated factors.
+
+        One line fits x³ far better than lines fit x² and then its product with x.
+        """
+        left = self._factors(self.place(a))
+        right = self._factors(self.place(b))
+        factors = left + right
         for factor in factors:
             if absolute := self._made_by("abs", factor):
                 pair = self._factors(absolute.operands[0]) + Counter([factor])
                 if pair <= factors:
                     joined = self._add("signed_square", *absolute.operands)
                     return reduce(self._product, (factors - pair).elements(), joined)
-        return self._add("multiply", a, b)
+        if all(factor.group == "coefficient" for factor in left & right):
+            return self._add("multiply", a, b)
+        powers = [self._whole_power(factor, times) for factor, times in sorted(factors.items(), reverse=True)]
+        return reduce(lambda product, power: self._add("multiply", product, power), powers)
+
+    def _square(self, a: Value) -> Place:
+        """The square of a power is one power. That of any other product stays whole, which keeps it positive."""
+        (factor, times), *others = self._factors(self.place(a)).items()
+        return self._add("square", a) if others else self._whole_power(factor, 2 * times)
+
+    def _whole_power(self, base: Place, times: int) -> Place:
+        if times == 1:
+            return base
+        if base.group == "coefficient":
+            return self.place(self.coefficients[base.number] ** times)
+        result = self._add("square", base) if times == 2 else self._power(base, ca.SX(times))
+        self._repeats[result] = Counter({base: times})
+        return result
 
     def _factors(self, place: Place) -> Counter[Place]:
         if product := self._made_by("multiply", place):
             return self._factors(product.operands[0]) + self._factors(product.operands[1])
-        return Counter([place])
+        return self._repeats.get(place, Counter([place]))
 
     def _power(self, base: Value, exponent: Value) -> Place:
         if isinstance(exponent, ca.SX):
