@@ -92,7 +92,7 @@ FAULTS = {
     "ranges": Fault(
         "nonlinear",
         "the operands may leave the ranges of their lines",
-        Edit("return bool((below & above).all())", "return True"),
+        Edit("return _is_within(fit, found, -room)", "return True"),
     ),
     "clip": Fault(
         "piecewise",

@@ -31,6 +31,8 @@ _DISAGREEMENT = 4.0
 @np.errstate(all="ignore")
 def rounding_errors(runner: Runner, trace: Trace, instants: Indices, rows: Array) -> Array:
     """The estimate for each run, of its own row over what is observed, at its own instant."""
+    # A state that has overflowed must count for nothing where its weight is zero.
+    trace = Trace(trace.cases, *map(np.nan_to_num, (trace.points, trace.arguments, trace.observed)))
     weights = aimed(instants, rows, len(trace.observed))
     slopes = runner.slopes(trace, weights)
     at_aim = instants, np.arange(len(rows))

@@ -19,8 +19,9 @@ def match(loop, margin, rows, bounds):
     for term in TERM.finditer(margin.name):
         weight = float((term["weight"] or "1").replace(",", ""))
         named[loop.sizes.names.index(term["name"])] = -weight if term["sign"] in ("-", "−") else weight
-    if not named.any():
-        return None
+    if not named.any():  # Of two faces whose names would be the same, one goes by its number.
+        same = np.flatnonzero(np.isclose(bounds, margin.bound, rtol=1e-12, atol=0))
+        return (rows[same[0]], margin.value, 0) if len(same) == 1 and " face " in margin.name else None
     named *= side(margin) * loop.units
     factors = np.linalg.norm(named) / np.linalg.norm(rows, axis=1)
     turned = np.linalg.norm(rows * factors[:, None] - named, axis=1) / np.linalg.norm(named)

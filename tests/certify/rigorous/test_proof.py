@@ -103,8 +103,8 @@ def lost_to_rounding():
 @pytest.mark.parametrize(("where", "problem"), lost_to_rounding().items())
 def test_an_excess_that_floating_point_loses_is_not_safe(where, problem, monkeypatch):
     monkeypatch.setattr("casccd.certify.rigorous.checker.EXTRA_STEPS", 20)
-    # The estimate of rounding sees what a run's own sums lose. Only balls see what the model's expressions do.
-    estimated = where in ("a drift", "an ellipsoid", "a gain", "a return to a zonotope")
+    # The estimate of rounding sees what a run loses. Only balls see what the formulas of limits and sets do.
+    estimated = where not in ("the exponential", "a limit", "a constraint", "the start", "a vertex")
     assert verdicts(problem, {"k": TINY}) == ("unknown" if estimated else "safe", "unknown")
 
 
