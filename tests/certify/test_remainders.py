@@ -8,7 +8,7 @@ import pytest
 
 import casccd as cc
 from casccd.certify.remainders.proof import Remainders
-from casccd.certify.remainders.starts import ZonotopeHull
+from casccd.certify.remainders.starts import ZonotopeHull, simplified
 from casccd.loop.instance import Instances
 from casccd.problem import loop_of
 
@@ -228,7 +228,7 @@ def test_a_hull_holds_each_zonotope_with_its_generators_reduced():
     zonotopes = random.normal(size=(3, 2, 200)) * [[1.0], [1e-6]]
     directions = random.normal(size=(50, 2)) * [1.0, 1e6]
     exact = np.max([directions @ z[:, 0] + np.abs(directions @ z[:, 1:]).sum(axis=1) for z in zonotopes], axis=0)
-    support = ZonotopeHull(zonotopes)._support(directions)
+    support = ZonotopeHull([simplified(zonotope) for zonotope in zonotopes])._support(directions)
     assert (exact <= support).all() and (support < 1.5 * exact).all()
 
 

@@ -11,6 +11,7 @@ from casccd.certify.directions import Directions
 from casccd.certify.nonlinear.enclosure import Detail, Enclosure, Model
 from casccd.certify.nonlinear.pieces import Piece
 from casccd.certify.nonlinear.tail import settled_bounds
+from casccd.certify.remainders.starts import simplified
 from casccd.loop.watched import watched_rows
 
 # Symbols whose pairs are kept, at the most. The work for each piece goes as its square.
@@ -33,7 +34,8 @@ class Leaf:
     """`table` bounds the watched table for one piece.
 
     `slack` is that of its `Enclosure`, and `blame` says how much of it each coordinate causes. `work` is its share of
-    what its batch cost.
+    what its batch cost. `last` has the columns (centre, generators) of a zonotope that holds z at the last step, if one
+    was found and may be needed.
     """
 
     piece: Piece
@@ -41,6 +43,7 @@ class Leaf:
     blame: Array
     slack: float
     work: float
+    last: Array | None
     trouble: str = ""
 
 
@@ -87,6 +90,8 @@ class Cover:
             lost = run.lost | ~np.isfinite(tables).all(axis=(1, 2))
             self.work += run.ledger.work
             self._operations = run.ledger.operations
+            lasts = run.state.data[:, : self.model.rows.memory.stop]
+            keeps_last = ~lost & np.isfinite(lasts).all(axis=(1, 2)) & (self.model.loop.invariance != "none")
             for i, piece in enumerate(batch):
                 leaf = Leaf(
                     piece=piece,
@@ -94,6 +99,7 @@ class Cover:
                     blame=run.ledger.blame[i],
                     slack=run.slack[i],
                     work=run.ledger.work / len(batch),
+                    last=simplified(lasts[i]) if keeps_last[i] else None,
                     trouble=run.ledger.trouble if lost[i] else "",
                 )
                 leaves.append(leaf)
@@ -147,15 +153,6 @@ class Cover:
             if not np.isfinite(bounds[:done]).all():
                 break
         return bounds
-
-    def last_sets(self) -> list[Array]:
-        """For each leaf, the columns (centre, generators) of a zonotope that holds z at the last step."""
-        sets: list[Array] = []
-        for _, run in self._enclosures([leaf.piece for leaf in self.leaves], self._directions, self.detail):
-            run.advance(self.steps)
-            self.work += run.ledger.work
-            sets += list(run.state.data[:, : self.model.rows.memory.stop])
-        return sets
 
     def support(self, rows: Array, steps: int) -> Array:
         """Bounds on other rows at samples 0 … `steps`, over the same pieces or finer ones."""
@@ -217,6 +214,8 @@ def _improved(known: Sequence[Leaf], leaves: Sequence[Leaf]) -> list[Leaf]:
         if rows < len(leaf.table):
             rows -= 1  # The last row of a shorter table stops at its sample.
         leaf.table[:rows] = np.minimum(leaf.table[:rows], before.table[:rows])
+        if leaf.last is None and len(before.table) == len(leaf.table):
+            leaf = dataclasses.replace(leaf, last=before.last)
         bounded = leaf.table.size and np.isfinite(leaf.table).all()
         improved.append(dataclasses.replace(leaf, trouble="") if bounded else leaf)
     return improved

@@ -70,7 +70,7 @@ class Proof:
         if self._is_over(self._face_table()) and not self._is_over(face_peaks(first)):
             self._try_envelope()
         if refinement.settle(self._unmet(refinement.limits())):
-            if not self._only_polishes:
+            if not self._only_polishes and (loop.invariance == "return" or not loop.remembers):
                 refinement.settle(self._unmet(refinement.returns()))
             refinement.doubt = ""
             refinement.spent = False
@@ -182,8 +182,8 @@ class Proof:
         self._try_envelope()
         if self.envelope is not None and (self.envelope.onward(cover.steps) <= limits).all():
             return self.envelope.onward(cover.steps)
-        sets = [] if cover.trouble else cover.last_sets()
-        if not (sets and all(np.isfinite(columns).all() for columns in sets)):
+        sets = [leaf.last for leaf in cover.leaves if leaf.last is not None]
+        if len(sets) < len(cover.leaves):
             return None
         later = self._remainders().envelope(self._instance, ZonotopeHull(sets))
         if later is not None and (later.onward(0) <= limits).all():

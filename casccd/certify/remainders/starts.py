@@ -16,7 +16,7 @@ class ZonotopeHull:
 
     def __init__(self, zonotopes: Sequence[Array]) -> None:
         self.dim = len(zonotopes[0])
-        self._parts = [(columns[:, 0], _fewer(columns[:, 1:])) for columns in zonotopes]
+        self._parts = [(columns[:, 0], columns[:, 1:]) for columns in zonotopes]
 
     def bounds(self) -> tuple[Array, Array]:
         axes = np.eye(self.dim)
@@ -43,12 +43,16 @@ class Moved:
         return self._of._support(directions) - directions @ self._origin
 
 
-def _fewer(generators: Array) -> Array:
-    """Those of a zonotope that holds this one: the largest, and a box about the rest along their principal axes."""
+def simplified(zonotope: Array) -> Array:
+    """The columns (centre, generators) of a zonotope that holds this one, with few generators.
+
+    They are the largest ones, and a box about the rest along their principal axes.
+    """
+    centre, generators = np.split(zonotope, [1], axis=1)
     widths = np.abs(generators).sum(axis=1, keepdims=True)
     scale = np.where(widths > 0, widths, 1.0)
     order = np.argsort(-np.linalg.norm(generators / scale, axis=0))
     kept, rest = np.split(generators[:, order], [_KEPT * len(generators)], axis=1)
     scaled = rest / scale
     axes = np.linalg.eigh(scaled @ scaled.T)[1]
-    return np.hstack([kept, scale * axes * np.abs(axes.T @ scaled).sum(axis=1)])
+    return np.hstack([centre, kept, scale * axes * np.abs(axes.T @ scaled).sum(axis=1)])
