@@ -39,6 +39,8 @@ class Problem(Specification):
         "return": R(N) ⊆ R(0). "tail": the limits hold at every step, with no need to return. "none": the horizon only.
     between_samples
         Whether the limits hold at every instant, with v any signal in its set, and not only at samples.
+    requirements
+        A list of `Settling` and `StabilityMargin`.
     """
 
     def __post_init__(self) -> None:

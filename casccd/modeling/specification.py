@@ -1,7 +1,7 @@
 """What a user writes to state a problem."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,6 +15,7 @@ from casccd.modeling.cost import TubeCost
 from casccd.modeling.frozen import FrozenDict, store
 from casccd.modeling.parameters import Parameters
 from casccd.modeling.plants import AnyPlant, PiecewiseAffinePlant
+from casccd.modeling.requirements import Requirement, as_requirements
 from casccd.sets import Box, ConvexSet, Polytope
 
 Limits = Box | Polytope | Mapping[str, Any]
@@ -43,6 +44,7 @@ class Specification:
     input_delay: int = 0
     invariance: str = "return"
     between_samples: bool = False
+    requirements: Sequence[Requirement] = ()
 
     def __post_init__(self) -> None:
         self._check_types()
@@ -53,6 +55,7 @@ class Specification:
         store(self, **self._sets_in_units())
         store(self, parameters=(self.parameters or Parameters())._snapshot())
         store(self, constraints=self.constraints or {})
+        store(self, requirements=as_requirements(self.requirements))
         for name in ("safe_set", "input_set", "input_rate_set", "constraints"):
             if isinstance(getattr(self, name), Mapping):
                 store(self, **{name: FrozenDict(getattr(self, name))})
