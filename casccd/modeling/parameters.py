@@ -20,7 +20,10 @@ Design: TypeAlias = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """One named scalar or matrix. The bounds and the guess have its shape."""
+    """One named scalar or matrix. The bounds and the guess have its shape.
+
+    `known` marks a constant whose value, anywhere in its range, the controller is told.
+    """
 
     name: str
     symbol: ca.SX
@@ -28,6 +31,7 @@ class Variable:
     upper: Array
     guess: Array | None = None
     unit: str = ""
+    known: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -153,14 +157,24 @@ class Parameters:
 
     def uncertain(self, name: str, lower: float, upper: float, unit: str = "") -> ca.SX:
         """Declare a constant that is known only to lie in [lower, upper]. The proof covers the whole range."""
+        return self._constant(name, lower, upper, unit, known=False)
+
+    def known(self, name: str, lower: float, upper: float, unit: str = "") -> ca.SX:
+        """Declare a constant in [lower, upper] that the controller knows. The proof covers the whole range."""
+        return self._constant(name, lower, upper, unit, known=True)
+
+    def __repr__(self) -> str:
+        uncertain = [v.name for v in self._uncertain if not v.known]
+        known = [v.name for v in self._uncertain if v.known]
+        also = f", known={known}" if known else ""
+        return f"Parameters(design={[v.name for v in self._design]}, uncertain={uncertain}{also})"
+
+    def _constant(self, name: str, lower: float, upper: float, unit: str, *, known: bool) -> ca.SX:
         require_at_most(self._uncertain.size + 1, MAX_UNCERTAIN, "The number of uncertain parameters")
         variable = self._declare(name, lower, upper, shape=(), unit=unit, taken=0)
         self._names.add(name)
-        self._uncertain = Variables((*self._uncertain, variable))
+        self._uncertain = Variables((*self._uncertain, dataclasses.replace(variable, known=known)))
         return ca.SX(variable.symbol)
-
-    def __repr__(self) -> str:
-        return f"Parameters(design={[v.name for v in self._design]}, uncertain={[v.name for v in self._uncertain]})"
 
     def _snapshot(self) -> "Parameters":
         """A copy that takes no more declarations, for a Problem to keep."""

@@ -96,9 +96,7 @@ def _tokens(value: Any, probes: _Probes) -> Iterator[bytes]:
         evaluate = Evaluator(probes.symbols, [value])
         yield from (_rounded(evaluate(point)[0]) for point in probes.points)
     elif isinstance(value, Parameters):
-        groups = {"design": value._design, "uncertain": value._uncertain}
-        declared = {kind: {v.name: (v.lower, v.upper, v.unit) for v in group} for kind, group in groups.items()}
-        yield from _tokens(declared, probes)
+        yield from _tokens(_declared(value), probes)
     elif dataclasses.is_dataclass(value):
         yield type(value).__name__.encode()
         yield from _tokens(_chosen(value), probes)
@@ -112,6 +110,14 @@ def _tokens(value: Any, probes: _Probes) -> Iterator[bytes]:
         yield str(value).encode(errors="backslashreplace")
     else:
         yield _rounded(np.array(value, dtype=float))
+
+
+def _declared(parameters: Parameters) -> dict[str, Any]:
+    """The declarations by kind. A kind that is not used is left out, so a new kind changes no fingerprint."""
+    groups = {"design": parameters._design, "uncertain": parameters._uncertain}
+    ranges = {kind: {v.name: (v.lower, v.upper, v.unit) for v in group} for kind, group in groups.items()}
+    optional = {"known": sorted(v.name for v in parameters._uncertain if v.known)}
+    return ranges | {kind: declared for kind, declared in optional.items() if declared}
 
 
 def _switches(expression: ca.SX, probes: _Probes) -> Iterator[bytes]:

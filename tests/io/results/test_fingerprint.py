@@ -105,3 +105,13 @@ def test_the_same_kinks_written_another_way_have_the_same_fingerprint():
 def test_a_kink_in_the_design_alone_counts_only_by_its_values():
     kinked = small(f=lambda x, a: -ca.fmin(a, 5) * ca.sin(x))
     assert fingerprint(kinked) == fingerprint(small(f=lambda x, a: -a * ca.sin(x)))
+
+
+def test_a_known_constant_is_not_an_uncertain_one():
+    def declared(kind):
+        p = cc.Parameters()
+        plant = cc.LinearPlant([[-getattr(p, kind)("a", 1, 2)]])
+        return cc.Problem(parameters=p, plant=plant, dt=0.1, horizon=5, operating_region=cc.Box(-1, 1))
+
+    assert fingerprint(declared("known")) != fingerprint(declared("uncertain"))
+    assert repr(declared("known").parameters) == "Parameters(design=[], uncertain=[], known=['a'])"
