@@ -17,8 +17,8 @@ STRONG_PUSHES = (0.1, 0.3, 0.6)
 FORMS = {"dict": 0.5, "Box": 0.2, "Polytope": 0.3}
 
 
-def draw(seed):
-    rng = np.random.default_rng([seed, 1])
+def draw(seed, attempt=1):
+    rng = np.random.default_rng([seed, attempt])
     kind = kind_of_seed(seed)
     features = draw_features(rng, kind)
     (invariance,) = features & set(INVARIANCES)

@@ -40,8 +40,8 @@ class Outcome:
 
 
 def trial(seed):
-    loop = draw(seed)
-    simulator = Simulator(loop)
+    simulator = simulator_of(seed)
+    loop = simulator.loop
     tube = attack_tube(simulator)
     steps = loop.horizon + 1 + (0 if loop.invariance == "none" else BEYOND[loop.kind])
     batches = [*Adversary(simulator, steps).against_limits(), tube]
@@ -55,6 +55,14 @@ def trial(seed):
         outcome.details.append(traceback.format_exc())
         record(outcome, error)
     return outcome
+
+
+def simulator_of(seed):
+    """An LQR on a plant that cannot be stabilised has no gain, and so no runs. Such a loop is drawn again."""
+    try:
+        return Simulator(draw(seed))
+    except np.linalg.LinAlgError:
+        return Simulator(draw(seed, attempt=2))
 
 
 def attack_tube(simulator):
