@@ -7,7 +7,7 @@ Time within the step is symbol 0, τ = 2θ − 1 with θ = t/h. Suppose that x(t
 
 where the ηⱼ are the remainders, and any disturbance that varies within the step. This equation is linear, and is solved
 exactly: x = C₀ + C₁ θ + C₂ θ² + Ψ(θ h A) C₃ θ³ + what the ηⱼ add, with Ψ(M) = Σₖ 6 Mᵏ/(k + 3)!. If that lies within
-the box, then the supposition holds, by Picard's theorem.
+the box, then the supposition holds: no solution can be the first to leave it.
 """
 
 from dataclasses import dataclass

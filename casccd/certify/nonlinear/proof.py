@@ -136,7 +136,8 @@ class Proof:
         while cover.work < stop and gap > allowed:
             gaps = np.array([cost_of(np.maximum(leaf.table, reached)) for leaf in cover.leaves]) - floor
             widest = np.argsort(-gaps, kind="stable")[:_COST_ROUND]
-            if not cover.split([cover.leaves[i] for i in widest if gaps[i] >= gaps.max() / 3]):
+            chosen = [cover.leaves[i] for i in widest if gaps[i] >= gaps.max() / 3]
+            if 2 * sum(leaf.work for leaf in chosen) > _COST_WORK or not cover.split(chosen):
                 return
             before = gap
             gap = cost_of(cover.table) - floor

@@ -29,7 +29,7 @@ _NARROWINGS = 2
 # A range is this share of its width wider on each side than what came out: while looking, and while narrowing.
 _WIDENING = 0.03
 _LAST_WIDENING = 0.004
-# An operand that is past a kink by less than this share of its range may yet be kept short of it.
+# An operand that is past an end by less than this share of its range has only just passed it.
 _NEARLY = 0.1
 # What "strictly inside" means, as shares of a range's width and of its distance from zero. Rounding is far less.
 _ROOM = 1e-6
@@ -41,6 +41,8 @@ _MOST_PIECES = 64
 # A piece starts from the ranges of its middle. It gets this many rounds, or one if it leaves them by this share.
 _PIECE_ROUNDS = 4
 _TOO_WIDE = 0.25
+# The way in which each end of a range moves to widen it.
+_OUTWARDS = np.array([-1.0, 1.0])
 # The merits of an attempt.
 _NO_BOUND, _BOUNDED, _WITHIN_LIMITS = range(3)
 
@@ -53,6 +55,7 @@ class Attempt:
     bounds: Bounds
     found: Array
     """The ranges that came out."""
+    settles: bool
     closed: bool
 
 
@@ -179,6 +182,7 @@ class Remainders:
             fit = fitter.fit(fitter.widened(ranges, 0.0))
         latest = None
         excesses: list[float] = []
+        longest = 0
         for _ in range(rounds):
             if not fit.is_finite or (len(excesses) > 2 and 0 < excesses[-3] < excesses[-2] < excesses[-1]):
                 break
@@ -191,7 +195,10 @@ class Remainders:
             if is_wide and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
                 break
             excesses.append(self._late_excess(instance, latest))
-            fit = _fit_short_of_kinks(fitter, latest) or _next_fit(fitter, latest)
+            longest = max(longest, len(latest.bounds.values))
+            was_cut_short = len(latest.bounds.values) < longest and not latest.settles
+            held = _fit_short_of_kinks(fitter, latest)
+            fit = held or _next_fit(fitter, latest, _WIDENING, may_shrink=not was_cut_short)
         return latest
 
     def _merit(self, instance: Instance, attempt: Attempt | None) -> int:
@@ -214,20 +221,23 @@ class Remainders:
             peaks = np.maximum(peaks, bounds.tail[operands])
         upper, negated = np.split(peaks, 2)
         found = np.column_stack([-negated, upper])
-        return Attempt(fit, bounds, found, closed=_holds(fit, found) and (settles or self.loop.invariance == "none"))
+        is_complete = settles or self.loop.invariance == "none"
+        return Attempt(fit, bounds, found, settles, closed=is_complete and _holds(fit, found))
 
     def _narrowed(self, instance: Instance, piece: Piece, fitter: Fitter, closed: Attempt) -> Attempt:
         """Narrower ranges have smaller remainders. Each must be shown to hold in its turn."""
+        fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
         for _ in range(_NARROWINGS):
-            fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
             if not _has_smaller_errors(fit, closed.fit):
                 break
             narrower = self._tried(instance, piece, fit)
             if not narrower.closed:
-                break
+                fit = _next_fit(fitter, narrower, _LAST_WIDENING, may_shrink=False)
+                continue
             closed = narrower
             if self._merit(instance, closed) == _WITHIN_LIMITS:
                 break
+            fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
         return closed
 
 
@@ -251,7 +261,7 @@ def _fit_short_of_kinks(fitter: Fitter, latest: Attempt) -> Fit | None:
     fit = latest.fit
     width = np.ptp(fit.ranges, axis=1)
     passed = np.append(latest.found[:, 1], -latest.found[:, 0]) >= fit.ends
-    if (passed & ~fitter.at_kinks(fit.ranges)).any() or not _is_within(fit, latest.found, _NEARLY * width):
+    if (passed & ~fit.at_kinks).any() or not _is_within(fit, latest.found, _NEARLY * width):
         return None
     inside = fit.ranges + (_ROOM * width)[:, None] * [1.0, -1.0]
     narrower = fitter.fit(fitter.widened(np.clip(latest.found, inside[:, :1], inside[:, 1:]), _LAST_WIDENING))
@@ -262,17 +272,24 @@ def _has_smaller_errors(fit: Fit, other: Fit) -> bool:
     return fit.is_finite and bool((fit.lines.errors < 0.99 * other.lines.errors).any())
 
 
-def _next_fit(fitter: Fitter, latest: Attempt) -> Fit:
+def _next_fit(fitter: Fitter, latest: Attempt, widening: float, *, may_shrink: bool) -> Fit:
     """On the ranges that came out, a little wider.
 
     A line that was fitted to a narrow range says little far from it, so a range grows by a few times its width at the
-    most. It grows less where it would meet a pole.
+    most. It grows less where it would meet a pole. Wider ranges make a wider tube, so an end that was only just
+    passed moves on by as much again.
     """
     ranges = latest.fit.ranges
     operands = latest.bounds.values[:3, latest.bounds.values.shape[1] - ranges.size :]
     early_width = operands.max(axis=0).reshape(2, -1).sum(axis=0)
     reach = np.maximum(np.ptp(ranges, axis=1), early_width)[:, None]
-    wanted = fitter.widened(np.clip(latest.found, ranges[:, :1] - reach, ranges[:, 1:] + reach), _WIDENING)
+    found = np.clip(latest.found, ranges[:, :1] - reach, ranges[:, 1:] + reach)
+    passed_by = np.maximum((found - ranges) * _OUTWARDS, 0.0)
+    if (passed_by <= _NEARLY * reach).all():
+        found = found + passed_by * _OUTWARDS
+    wanted = fitter.widened(found, widening)
+    if not may_shrink:
+        wanted = np.maximum(wanted * _OUTWARDS, ranges * _OUTWARDS) * _OUTWARDS
     for _ in range(_RETREATS):
         fit = fitter.fit(wanted)
         if fit.is_finite:

@@ -24,13 +24,15 @@ class Fit:
     """`lines` hold over `ranges`.
 
     While the operands of earlier bends are in their ranges, each operand is within its row of `known`, whatever the
-    state. While all are, each column of the watched table is at most its entry of `ceilings`.
+    state. While all are, each column of the watched table is at most its entry of `ceilings`. `at_kinks` marks the
+    `ends` that lie on a kink.
     """
 
     ranges: Array
     known: Array
     ceilings: Array
     lines: Lines
+    at_kinks: Mask
 
     @property
     def ends(self) -> Array:
@@ -112,7 +114,7 @@ class Fitter:
                 wider[row, 1] = rule.knots[rule.knots > upper].min(initial=wider[row, 1])
         return wider
 
-    def at_kinks(self, ranges: Array) -> Mask:
+    def _at_kinks(self, ranges: Array) -> Mask:
         """Which of the ranges' upper ends, and then of their lower ends, lie on a kink."""
         on_kink = np.zeros(ranges.shape, dtype=bool)
         for bend, rule in zip(self._bends, self._rules, strict=True):
@@ -142,7 +144,7 @@ class Fitter:
             offsets[i] = line.offset.item()
             errors[i] = line.error.item() if np.isfinite(terms[first_result + i]).all() else np.inf
         ceilings = _range_of_sums(self._weights[self._operands :], terms)[:, 1]
-        return Fit(ranges, known, ceilings, Lines(slopes, offsets, errors))
+        return Fit(ranges, known, ceilings, Lines(slopes, offsets, errors), self._at_kinks(ranges))
 
 
 def _weights(relaxation: Relaxation) -> ca.SX:

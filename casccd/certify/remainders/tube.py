@@ -102,7 +102,8 @@ class RelaxedTubes:
         else:
             parts = 0
             tube = SampledBounds(system, self._directions, system.recursion())
-        targets = np.append(instance.bounds, fit.ends)
+        # Any other end of a range is cheaper to move than to hold a tail to.
+        targets = np.append(instance.bounds, np.where(fit.at_kinks, fit.ends, np.inf))
         hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends)
         values, tail = self._followed(tube, targets, hopeless, self._most_steps(system, parts))
         return Bounds(system, parts, values, tail, tube.cost_table)

@@ -10,7 +10,7 @@ from casccd.loop.binding import rests_on_tail
 from casccd.loop.linearisation import is_linear, linearised
 from casccd.optimize.incumbent import Search
 from casccd.optimize.nlp.stages import BIASES
-from casccd.optimize.strategies.relaxed import search_relaxed
+from casccd.optimize.strategies.relaxed import search_relaxed, unclipped
 from casccd.optimize.strategies.rounds import (
     first_lookahead,
     run_rounds,
@@ -129,9 +129,17 @@ def _is_wild(search: Search, tube: SmoothTube, design: Array) -> bool:
 
 
 def _linear_optimum(search: Search, start: Array) -> Array:
-    """Where the linearised problem's search ends, from `start`. It stays there if there is no linearisation."""
+    """Where the linearised problem's search ends, from `start`. It stays there if there is no linearisation.
+
+    A clip is first taken as a limit, so that an actuator with a price is sized. If that is too strict, it is left out.
+    """
+    clip = search.loop.law.clip
     try:
-        best = search_stand_in(search, linearised(search.loop), start).best
+        linear = linearised(search.loop)
+        inner = search_stand_in(search, unclipped(linear, clip), start)
+        if clip is not None and not inner.found:
+            inner = search_stand_in(search, linear, start)
+        best = inner.best
     except ModelError:
         return start
     return start if best is None else np.clip(best.design, *search.scaled.space.bounds)

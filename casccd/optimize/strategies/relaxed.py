@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Matrix
 from casccd.certify.remainders.proof import Envelope, Remainders
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
@@ -31,6 +31,8 @@ _ROUNDS = 8
 _SPARE = 1.01
 # Where no ranges hold, the remainders are taken this many times as large as before, which asks for a sturdier design.
 _STURDIER = 2.0
+# Of the designs that get no ranges, one in so many goes to the checker, which takes far longer than a round.
+_EVERY = 2
 # The fits have settled once a round changes the cost by less than this share.
 _SETTLED = 0.02
 # A limit is left free by this many times what the proof finds beyond the search, and by this share more.
@@ -53,7 +55,7 @@ class _Rounds:
 
     def __init__(self, search: Search, start: Array) -> None:
         self._search = search
-        self._remainders = Remainders(_unclipped(search.loop))
+        self._remainders = Remainders(unclipped(search.loop, search.loop.law.clip))
         self._instance = Instances(self._remainders.loop)
         self._design = start
         self._envelope: Envelope | None = None
@@ -64,6 +66,7 @@ class _Rounds:
         lines = self._first_lines()
         cost = np.inf
         kept = None
+        without_ranges = 0
         try:
             for number in range(_ROUNDS):
                 if not all(np.isfinite(part).all() for part in lines):
@@ -75,6 +78,12 @@ class _Rounds:
                 keeps = self._envelope is not None and self._envelope.keeps(instance.bounds)
                 if keeps and result.feasible:
                     kept = result
+                elif result.feasible and self._envelope is None:
+                    # No one set of lines may fit a violent start. The checker encloses that, and fits the tail alone.
+                    is_due = kept is None and without_ranges % _EVERY == 0
+                    if is_due and self._search.offer(self._for_real_loop(result)).met:
+                        break
+                    without_ranges += 1
                 settled = abs(result.cost - cost) <= _SETTLED * abs(result.cost) or not lines.errors.any()
                 if (keeps and settled) or not (result.feasible or keeps):
                     break
@@ -150,11 +159,11 @@ class _StandIn(Search):
         self._real.salvage(designs, merits)
 
 
-def _unclipped(loop: Loop) -> Loop:
-    """The loop with its clip's limits as limits on the inputs, after its other limits."""
-    if loop.law.clip is None:
+def unclipped(loop: Loop, clip: tuple[Matrix, Matrix] | None) -> Loop:
+    """The loop with no clip of its own, and with this one as limits on the inputs, after its other limits."""
+    if clip is None:
         return loop
     columns = {name: loop.names.index(name) for name in loop.plant.inputs}
-    limits = limit_faces(Box(*loop.law.clip), "The clip", loop.plant.inputs, columns, loop.names)
+    limits = limit_faces(Box(*clip), "The clip", loop.plant.inputs, columns, loop.names)
     faces = with_limits(loop.faces, limits, loop.units, loop.plant)
     return dataclasses.replace(loop, law=dataclasses.replace(loop.law, clip=None), faces=faces)
