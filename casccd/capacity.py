@@ -7,6 +7,7 @@ MAX_STATES = 5_000
 MAX_ENTRIES = 100_000_000  # Of one matrix or recording, held dense: 800 MB.
 MAX_VARIABLES = 2_000
 MAX_UNCERTAIN = 8  # The proof visits every corner of every piece of the parameter box.
+MAX_MARGIN_STATES = 300  # Of a loop with a StabilityMargin: each level set is an eigenproblem of twice this size.
 MAX_VERTICES = 100_000
 MAX_TUBE_VALUES = 200_000_000  # Steps × directions: 1.6 GB of bounds.
 MAX_SEARCH_TERMS = 20_000_000  # Steps × directions × generators; the search keeps some twenty arrays of this size.

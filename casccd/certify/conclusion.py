@@ -14,6 +14,7 @@ from casccd.certify.audit import Audit
 from casccd.certify.checker import Checker, Evidence
 from casccd.certify.cost import cost_bound, total_cost
 from casccd.certify.findings import TAIL, Findings
+from casccd.certify.stability.margins import Report
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
 from casccd.loop.kind import Kind
@@ -34,7 +35,7 @@ def certify(checker: Checker, design: Array) -> Certificate:
         audit = Audit(checker.formulas, checker.examine(instance))
         if _proves_limits(loop, audit.evidence) and audit.rounded_away[loop.faces.returning].any():
             audit = Audit(checker.formulas, _with_clear_return(checker, instance, audit.rounded_away))
-        return _certificate(loop, audit)
+        return _certificate(loop, audit, checker.stability.report(design) if loop.least_margins else Report())
     except Undecidable as reason:
         return Certificate(
             verdict=Verdict.UNKNOWN, reason=str(reason), cost=np.inf, horizon=loop.horizon, covers=_coverage(loop)
@@ -60,7 +61,7 @@ def _with_clear_return(checker: Checker, instance: Instance, errors: Array) -> E
     return dataclasses.replace(evidence, instance=instance, doubt=doubt)
 
 
-def _certificate(loop: Loop, audit: Audit) -> Certificate:
+def _certificate(loop: Loop, audit: Audit, stability: Report) -> Certificate:
     evidence = audit.evidence
     findings = evidence.findings
     instance = evidence.instance
@@ -73,12 +74,12 @@ def _certificate(loop: Loop, audit: Audit) -> Certificate:
     if counterexample is not None:
         verdict = Verdict.UNSAFE
         reason = _breach_sentence(counterexample)
-    elif objection := _objection(loop, audit, limits) or _broken_constraint(constraints):
+    elif objection := _objection(loop, audit, limits) or _broken_constraint(constraints) or stability.objection:
         verdict = Verdict.UNKNOWN
         reason = objection
     else:
         verdict = Verdict.SAFE
-        reason = _promise(loop, evidence)
+        reason = _promise(loop, evidence) + stability.promise
 
     inner = audit.cost_table
     if evidence.attained_cost_table is not None:
@@ -93,12 +94,13 @@ def _certificate(loop: Loop, audit: Audit) -> Certificate:
         covers=_coverage(loop),
         cost_terms=terms,
         reached_cost=None if exact else total_cost(loop.cost, instance.design_cost, inner),
-        margins=(*limits, *constraints),
+        margins=(*limits, *constraints, *stability.limits),
         return_margins=tuple(margins[len(limits) :]),
         returns_at=findings.returns_at,
         proof=findings.proof if verdict is Verdict.SAFE else None,
         counterexample=counterexample,
         rigorous=evidence.rigorous,
+        stability=stability.found,
     )
 
 

@@ -7,6 +7,7 @@ from casccd.arrays import Array, as_flag
 from casccd.certify.checkers import checker_for
 from casccd.certify.conclusion import certify, meets
 from casccd.certify.rigorous.scope import require_covered
+from casccd.certify.stability.margins import with_stability
 from casccd.extras import require_extra
 from casccd.loop.closed_loop import Loop
 from casccd.problem import Problem, loop_of
@@ -34,12 +35,12 @@ def verify(problem: Problem, design: Mapping[str, Any] | None = None, rigorous: 
     loop = loop_of(problem)
     values = loop.design.pack(design)
     if not as_flag(rigorous, "rigorous"):
-        return _first_decided(loop, values)
+        return with_stability(_first_decided(loop, values), loop, values)
     require_covered(loop)
     require_extra("flint", "rigorous")
     from casccd.certify.rigorous.checker import RigorousChecker
 
-    return certify(RigorousChecker(with_chosen_horizon(loop, values)), values)
+    return with_stability(certify(RigorousChecker(with_chosen_horizon(loop, values)), values), loop, values)
 
 
 def with_chosen_horizon(loop: Loop, design: Array) -> Loop:

@@ -23,6 +23,7 @@ from casccd.loop.kind import Kind
 from casccd.modeling.controllers import Law
 from casccd.modeling.parameters import Variables
 from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
+from casccd.modeling.requirements import LeastMargin, least_margins
 from casccd.modeling.specification import Specification, horizons_of
 from casccd.sets import ConvexSet
 
@@ -72,6 +73,11 @@ class Loop:
     def horizons(self) -> tuple[int, ...]:
         """Those that the problem allows, in the order to try them."""
         return horizons_of(self.specification)
+
+    @cached_property
+    def least_margins(self) -> tuple[LeastMargin, ...]:
+        """The stability margins that the problem asks for."""
+        return least_margins(self.specification.requirements)
 
     def at_horizon(self, horizon: int) -> "Loop":
         return self if horizon == self.horizon else dataclasses.replace(self, horizon=horizon)

@@ -11,6 +11,7 @@ from casccd.errors import ModelError
 from casccd.loop.binding import settled_faces
 from casccd.loop.closed_loop import Loop
 from casccd.loop.evaluator import Evaluator
+from casccd.loop.margin_scope import require_margins_apply
 from casccd.loop.tape import require_supported
 from casccd.modeling.plants import LinearPlant, NonlinearPlant, PiecewiseAffinePlant
 from casccd.modeling.symbols import require_declared, typical_values
@@ -35,6 +36,7 @@ def validate(loop: Loop) -> None:
     for seed in (1, 2):
         require_fixed_directions(loop, typical_values(loop.design, seed))
     _require_controller_weights(loop)
+    require_margins_apply(loop)
 
 
 def require_weights(Q: Array, R: Array, owner: str) -> None:

@@ -92,6 +92,7 @@ def _groups(search: Search) -> dict[str, Mask]:
     faces = search.loop.faces
     names = [_RETURN if returning else repr(name) for name, returning in zip(faces.names, faces.returning, strict=True)]
     names += [f"the constraint {name!r}" for name in search.loop.constraints.names]
+    names += [f"the {least.name}" for least in search.loop.least_margins]
     group_of_limit = np.array([*names, ""])  # The stability row is in no group.
     return {name: group_of_limit == name for name in dict.fromkeys(names)}
 
@@ -103,6 +104,8 @@ def _shortfall(search: Search, candidate: Candidate, limits: Mask) -> str:
     over = _shown(-margin.margin, margin)
     if margin in candidate.certificate.return_margins:
         return f"{margin.name!r} ends at {value} at step {margin.step}, outside R(0) by {over}"
+    if margin in candidate.certificate.margins[::-1][: len(search.loop.least_margins)]:
+        return f"the {margin.name} is {value} where {_shown(margin.bound, margin)} is asked for, {over} short"
     when = "" if margin.step is None else f" at step {margin.step}"
     return f"{margin.name!r} needs {value}{when} and the limit is {_shown(margin.bound, margin)}, {over} short"
 

@@ -1,6 +1,6 @@
 """The state of one local search: it runs IPOPT for a strategy, has designs checked, and keeps the best."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,9 @@ from casccd.symbolic.tube import SmoothTube
 # When a search is stopped, this many of its latest iterates are ranked, and this many of the best are checked.
 _RECENT_ITERATES = 100
 _CHECKED_ITERATES = 2
+# A descent goes on this many times with more rows for a stability margin, each time through this many stages.
+_EXCHANGES = 12
+_AGAIN = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,12 +84,28 @@ class Search:
         self.last_tube = tube
         if tightening is None:
             tightening = np.zeros(len(self.scaled.limit_scales))
-        stages = self._stages_from(start, tube, relaxed)
-        try:
-            return stages.run(biases, tightening)
-        except Stopped:
-            self.salvage(*stages.latest_iterates(_RECENT_ITERATES))
-            raise
+
+        def run(origin: Array | NlpResult) -> NlpResult:
+            stages = self._stages_from(origin, tube, relaxed)
+            try:
+                return stages.run(biases if origin is start else biases[-_AGAIN:], tightening)
+            except Stopped:
+                self.salvage(*stages.latest_iterates(_RECENT_ITERATES))
+                raise
+
+        return self.holding_margins(run, start)
+
+    def holding_margins(self, run: Callable[[Array | NlpResult], NlpResult], start: Array | NlpResult) -> NlpResult:
+        """Run an optimiser, and again from its end while the rows of a stability margin miss something there."""
+        stability = self.scaled.stability
+        if stability.rows is None or isinstance(start, NlpResult):
+            stability.learn(start.design if isinstance(start, NlpResult) else start)
+        result = run(start)
+        for _ in range(_EXCHANGES):
+            if not (result.feasible and stability.learn(result.design)):
+                break
+            result = run(result)
+        return result
 
     def salvage(self, designs: Sequence[Array], merits: Sequence[tuple[float, float]]) -> None:
         """Offer the most promising of these designs, given the cost and the worst excess of each."""
@@ -120,7 +139,7 @@ class Search:
     def _stages_from(self, start: Array | NlpResult, tube: SmoothTube, relaxed: Mask | None) -> Stages:
         """The stages that gave `start`, if they ran on this tube, and otherwise new ones."""
         if isinstance(start, NlpResult):
-            if isinstance(start.state, Stages) and start.state.tube is tube:
+            if isinstance(start.state, Stages) and start.state.tube is tube and start.state.is_current:
                 return start.state
             start = start.design
         scaled = self.scaled if relaxed is None else self.scaled.without_implied_bounds()

@@ -33,7 +33,7 @@ def _limits_nearly_reached(scaled: ScaledLoop, excess: Array) -> dict[int, Indic
     """Each such limit, with the sides that share its price. Mirror images do, since neither helps if moved alone."""
     groups: dict[int, Indices] = {}
     grouped = np.zeros(len(excess), dtype=bool)
-    for limit in range(len(scaled.loop.faces) + len(scaled.loop.constraints)):
+    for limit in range(len(excess) - 1):
         if grouped[limit] or excess[limit] < -_NEAR:
             continue
         mirrored = (scaled.twins == scaled.twins[limit]) & (np.abs(excess - excess[limit]) < 1e-10)
@@ -44,6 +44,9 @@ def _limits_nearly_reached(scaled: ScaledLoop, excess: Array) -> dict[int, Indic
 
 def _price(loop: Loop, limit: int, saving: float, *, both_sides: bool) -> Price:
     faces = loop.faces
+    if limit >= len(faces) + len(loop.constraints):
+        least = loop.least_margins[limit - len(faces) - len(loop.constraints)]
+        return Price(least.name, "lower", "limit", saving, least.unit)
     if limit >= len(faces):
         constraint = limit - len(faces)
         return Price(loop.constraints.names[constraint], loop.constraints.sides[constraint], "constraint", saving, "")

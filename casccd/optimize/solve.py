@@ -6,6 +6,7 @@ from typing import Any
 
 from casccd.arrays import as_count
 from casccd.capacity import require_at_most
+from casccd.certify.stability.margins import with_stability
 from casccd.errors import ModelError, suggestion
 from casccd.optimize.monitor import Monitor, deadline_after
 from casccd.optimize.starts.local_search import SearchJob, SearchResult
@@ -82,7 +83,7 @@ def solve(
         message=_message(status, reported, results, monitor),
         design=loop.design.unpack(reported.candidate.design),
         cost=reported.candidate.certificate.cost,
-        certificate=reported.candidate.certificate,
+        certificate=with_stability(reported.candidate.certificate, loop, reported.candidate.design),
         prices=reported.prices,
         optima=distinct_optima(loop, results),
         stats={

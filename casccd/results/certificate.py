@@ -11,6 +11,7 @@ from casccd.loop.closed_loop import Loop
 from casccd.results.blocks import SCREEN_ROWS, Block, Cell, Displayed, Marked, Sentence, Table, Tone
 from casccd.results.margin import Margin, margin_table
 from casccd.results.numbers import number
+from casccd.results.stability import Stability, stability_blocks
 from casccd.results.trajectory import Trajectory, cause_table
 
 
@@ -40,7 +41,7 @@ class Certificate(Displayed):
     reached_cost
         Where the tube is an enclosure, the cost of the boxes around the trajectories that were found.
     margins
-        Each side of each limit and constraint.
+        Each side of each limit and constraint, and each margin that a `StabilityMargin` asks for.
     returns_at, return_margins
         A step from the horizon on at which the whole tube lies in R(0), and the room in R(0) at the horizon.
     proof
@@ -49,6 +50,8 @@ class Certificate(Displayed):
         "samples" or "all instants".
     rigorous
         Whether rounding errors were bounded too.
+    stability
+        The phase margin, the gain margin and the slowest time constant. None without a controller.
     """
 
     verdict: Verdict
@@ -64,6 +67,7 @@ class Certificate(Displayed):
     proof: Proof | None = None
     counterexample: Trajectory | None = None
     rigorous: bool = False
+    stability: Stability | None = None
 
     def __repr__(self) -> str:
         return f"<Certificate: {self.verdict}, cost={self.cost:.8g}. {self.reason}>"
@@ -107,5 +111,6 @@ def certificate_blocks(certificate: Certificate, loop: Loop | None = None, most:
     if any(certificate.cost_terms.values()):
         yield cost_table(certificate)
     yield from limit_blocks(certificate, most)
+    yield from stability_blocks(certificate.stability)
     if certificate.counterexample is not None:
         yield cause_table("Counterexample", certificate.counterexample, loop)

@@ -17,20 +17,25 @@ _INNER_SAMPLES = 8
 def zero_order_hold(loop: Loop, A: Matrix, held: Matrix, dt: float) -> ca.Function:
     """(design, parameters) ↦ (e^{A dt}, ∫₀^dt e^{A s} ds · held): the step of ẋ = A x + held · w with w constant."""
     A = symbolic(A)
-    size = A.shape[0]
     squarings = int(np.ceil(np.log2(max(fastest_rate(loop, A) * dt, 1.0))))
     h = dt / 2**squarings
     symbols = [loop.design.symbols, loop.uncertain.symbols]
     arguments = [ca.MX.sym("design", loop.design.size), ca.MX.sym("parameters", loop.uncertain.size)]
     plant = ca.Function("plant", symbols, [A * h, ca.densify(ca.horzcat(A, symbolic(held)) * h)])
     M, first_term = plant(*arguments)
+    return ca.Function("hold", arguments, list(squared_series(M, first_term, squarings)))
+
+
+def squared_series(M: ca.MX, first_term: ca.MX, squarings: int) -> tuple[ca.MX, ca.MX]:
+    """The hold over 2^squarings steps of length h, from M = A h and `first_term` = [A held] h."""
+    size = M.shape[0]
     # G = [e^M − I, the integral]. Leaving out the identity keeps slow modes accurate through many squarings.
     G = first_term
     for term in range(_DEGREE, 1, -1):
         G = ca.mac(M / term, G, first_term)
     for _ in range(squarings):
         G = ca.mac(G[:, :size], G, 2 * G)
-    return ca.Function("hold", arguments, [G[:, :size] + ca.DM.eye(size), G[:, size:]])
+    return G[:, :size] + ca.DM.eye(size), G[:, size:]
 
 
 def fastest_rate(loop: Loop, A: Matrix) -> float:

@@ -23,6 +23,11 @@ def require_covered(loop: Loop) -> None:
         raise uncovered(f"a {loop.kind} loop")
     if loop.between_samples:
         raise uncovered("between_samples=True")
+    if loop.least_margins:
+        raise ModelError(
+            "The rigorous proof does not cover StabilityMargin. Verify the margin without rigorous=True, and the "
+            "limits rigorously on the problem without that requirement."
+        )
     if affordable_steps(loop) < loop.horizons[0]:
         raise ModelError(
             f"The rigorous proof does not cover a loop this large: with {loop.z.shape[0]:,} states and these "

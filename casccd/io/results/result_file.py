@@ -105,7 +105,10 @@ def result_document(
 
 def certificate_document(problem: Problem, certificate: Certificate) -> dict[str, Any]:
     run = certificate.counterexample
-    return plain(certificate) | {"counterexample": run and trajectory_document(problem, run)}
+    document = plain(certificate) | {"counterexample": run and trajectory_document(problem, run)}
+    if certificate.stability is None:
+        del document["stability"]
+    return document
 
 
 def trajectory_document(problem: Problem, run: Trajectory) -> dict[str, Any]:

@@ -40,7 +40,8 @@ class Baseline:
         self._binding = binding_rows(loop, steps)
         _, faces = np.nonzero(self._binding)
         constraints = len(loop.faces) + np.arange(len(loop.constraints))
-        self._limit_of_row = np.append(faces, constraints)
+        self._margins = search.scaled.stability.rows
+        self._limit_of_row = np.concatenate([faces, constraints, search.scaled.stability.limits(loop)])
 
     def run(self, design: Array, tightening: Array) -> NlpResult:
         """The best iterate of SLSQP from `design`, with the share `tightening` of each limit left free."""
@@ -141,6 +142,8 @@ class Baseline:
             supports = np.full(self._binding.shape, np.nan)
         excess = scaled.terms.values(design)[1:][self._limit_of_row]
         excess[: np.count_nonzero(self._binding)] += supports[self._binding]
+        if self._margins:
+            excess[-len(self._margins) :] += self._margins.values(design)
         excess = np.fmin(excess / scaled.limit_scales[self._limit_of_row], _HUGE)
         return np.append(np.fmin(cost, _HUGE * scaled.typical_cost), excess[self._kept])
 

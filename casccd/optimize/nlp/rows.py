@@ -8,7 +8,7 @@ from casccd.symbolic.tube import STABILITY, SmoothTube
 
 
 class ScaledRows:
-    """A tube's rows and then the constraints g(p), as one vector of excesses that must be at most zero.
+    """A tube's rows, the constraints g(p) and a stability margin's rows, as excesses that must be at most zero.
 
     For each row, `limit` is its limit, numbered as in `DesignTerms`, `step` its step and `scale` that limit's size.
     """
@@ -19,8 +19,10 @@ class ScaledRows:
         self.stability_limit = len(scaled.limit_scales) - 1
         of_tube = np.where(tube.rows.face == STABILITY, self.stability_limit, tube.rows.face)
         constraints = len(scaled.loop.faces) + np.arange(len(scaled.loop.constraints))
-        self.limit = np.append(of_tube, constraints)
-        self.step = np.append(tube.rows.step, np.zeros_like(constraints))
+        self.margins = scaled.stability.rows
+        self.limit = np.concatenate([of_tube, constraints, scaled.stability.limits(scaled.loop)])
+        self.first_margin = len(of_tube) + len(constraints)
+        self.step = np.append(tube.rows.step, np.zeros_like(self.limit[len(of_tube) :]))
         self.scale = scaled.limit_scales[self.limit]
 
     def values(self, design: Array, bias: float) -> tuple[float, Array]:
@@ -29,4 +31,6 @@ class ScaledRows:
         terms = self.scaled.terms.values(design)
         excess = terms[1:][self.limit]
         excess[: len(supports)] += supports
+        if self.margins:
+            excess[self.first_margin :] += self.margins.values(design)
         return tube_cost + terms[0], excess / self.scale

@@ -13,6 +13,8 @@ _SAME = 1e-11
 # After a stage, a row is worth keeping if it is within this share of its limit, and among the worst few of that limit.
 _NEAR = 0.02
 _FEW = 3
+# A stability margin's peaks move from band to band, so this many of its rows are kept from the start.
+_BANDS = 27
 
 
 class Screen:
@@ -37,7 +39,9 @@ class Screen:
         only_if_broken = self._on_stability | (self._idle & (here <= _SAME))
         self._add(worst, eligible=~only_if_broken | (worst > _SAME), per_limit=1)
         on_input = np.isin(rows.limit, np.flatnonzero(~rows.scaled.loop.faces.on_state))
+        on_margin = np.arange(len(worst)) >= rows.first_margin
         self._add(worst, eligible=on_input & (rows.step == 0) & ~self._idle, per_limit=1)
+        self._add(worst, eligible=on_margin, per_limit=_BANDS)
 
     def widen(self, design: Array, excess: Array, tolerance: float) -> bool:
         """Keep the rows that are nearly broken. True if one that was left out is broken by more than `tolerance`."""

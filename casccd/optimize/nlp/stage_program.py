@@ -106,6 +106,9 @@ class StageProgram:
         tube_gradient, tube_jacobian = rows.tube.slopes(design, self.bias, self.kept[of_tube])
         jacobian[0] += tube_gradient
         jacobian[1:][of_tube] += tube_jacobian
+        if rows.margins:
+            of_margin = self.kept >= rows.first_margin
+            jacobian[1:][of_margin] += rows.margins.slopes(design, self.kept[of_margin] - rows.first_margin)
         return jacobian * np.append(self.cost_weight, 1 / rows.scale[self.kept])[:, None]
 
     def _hessian_in_design(self, design: Array, on_cost: float, multipliers: Array) -> Array:
@@ -116,4 +119,6 @@ class StageProgram:
         on_limits = np.bincount(rows.limit, on_rows, len(rows.scaled.limit_scales))
         w, d = self.duals.update(*rows.tube.kinks(design, self.bias))
         of_tube = rows.tube.hessian(design, self.bias, on_cost, on_rows[: len(rows.tube.rows)], w, d)
+        if rows.margins:
+            of_tube = of_tube + rows.margins.hessian(design, on_rows[rows.first_margin :])
         return of_tube + rows.scaled.terms.hessian(design, np.append(on_cost, on_limits))

@@ -110,6 +110,11 @@ class Stages:
         return designs, [(cost, excess.max(initial=-1.0)) for cost, excess in values]
 
     @property
+    def is_current(self) -> bool:
+        """Whether the search has learnt nothing about a stability margin since these stages began."""
+        return self._rows.margins is self._scaled.stability.rows
+
+    @property
     def _design(self) -> Array:
         return self._scaled.space.design(self._iterate.x[:-1])
 

@@ -12,11 +12,13 @@ from casccd.loop.closed_loop import Loop
 class DesignTerms:
     """One vector: the design cost, then what each limit adds to its rows.
 
-    Limits are numbered faces first, then constraints, and last the stability row. A face adds minus its bound.
+    Limits are numbered faces first, then constraints, then stability margins, and last the stability row. A face adds
+    minus its bound.
     """
 
     def __init__(self, loop: Loop) -> None:
         excess = loop.constraints.values - loop.constraints.bounds
+        excess = ca.vertcat(excess, ca.SX(len(loop.least_margins), 1))
         self._design = loop.design.symbols
         self._terms = ca.densify(ca.vertcat(symbolic(loop.cost.design), -symbolic(loop.faces.bounds), excess, 0))
         self._values = Compiled([self._design], [self._terms])

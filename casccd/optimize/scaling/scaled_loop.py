@@ -12,6 +12,7 @@ from casccd.loop.binding import binding_limits
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
 from casccd.modeling.symbols import typical_values
+from casccd.optimize.margins.rows import MarginSearch
 from casccd.optimize.oracles import oracle_for
 from casccd.optimize.oracles.plain_tube import PlainTube, has_plain_tube
 from casccd.optimize.scaling.design_terms import DesignTerms
@@ -46,8 +47,11 @@ class ScaledLoop:
 
         swings = self._swings()
         self.typical_cost = self._typical_cost(design_cost_swing=swings[0])
-        constraint_scales = _constraint_scales(swings[1 + len(loop.faces) : -1], typical.constraint_bounds)
-        self.limit_scales = np.concatenate([self.scales.faces, constraint_scales, [1.0]])
+        of_constraints = swings[1 + len(loop.faces) :][: len(loop.constraints)]
+        constraint_scales = _constraint_scales(of_constraints, typical.constraint_bounds)
+        margin_scales = [least.bound for least in loop.least_margins]
+        self.limit_scales = np.concatenate([self.scales.faces, constraint_scales, margin_scales, [1.0]])
+        self.stability = MarginSearch(self.checker, self.scales)
         self.twins = _twins(loop)
 
     def without_implied_bounds(self) -> "ScaledLoop":
@@ -136,5 +140,5 @@ def _twins(loop: Loop) -> Indices:
     """A number for each limit, shared only by faces that are opposite sides of one limit, or of R(0)."""
     _, direction, _ = distinct_rows(loop.faces.H)
     of_faces = 2 * direction + loop.faces.returning
-    of_others = 2 * len(of_faces) + np.arange(len(loop.constraints) + 1)
+    of_others = 2 * len(of_faces) + np.arange(len(loop.constraints) + len(loop.least_margins) + 1)
     return np.append(of_faces, of_others)

@@ -145,6 +145,7 @@ class _StandIn(Search):
     def __init__(self, scaled: ScaledLoop, real: Search) -> None:
         super().__init__(scaled, real.monitor)
         self._real = real
+        scaled.stability = real.scaled.stability  # The margins are the real loop's, at its operating point.
 
     def salvage(self, designs: Sequence[Array], merits: Sequence[tuple[float, float]]) -> None:
         self._real.salvage(designs, merits)

@@ -54,11 +54,12 @@ def search_by_differences(search: Search, start: Array) -> None:
     """The baseline's strategy: the same rounds, with SLSQP on a numeric tube."""
 
     def prepare(steps: int, cases: Sequence[WorstCase]) -> Optimiser:
-        baseline = Baseline(search, steps, cases)
-
         def optimise(start: Array | NlpResult, tightening: Array) -> NlpResult:
-            design = start.design if isinstance(start, NlpResult) else start
-            return baseline.run(design, tightening)
+            def run(origin: Array | NlpResult) -> NlpResult:
+                design = origin.design if isinstance(origin, NlpResult) else origin
+                return Baseline(search, steps, cases).run(design, tightening)
+
+            return search.holding_margins(run, start)
 
         return optimise
 
@@ -109,7 +110,7 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
         if more_cases is not None:
             cases = more_cases
             optimise = prepare(steps, cases)
-        elif search.loop.horizon < steps < _MOST_LOOKAHEAD and _fails_later(candidate, steps):
+        elif search.loop.horizon < steps < _MOST_LOOKAHEAD and _fails_later(search.loop, candidate, steps):
             steps = min(2 * steps, _MOST_LOOKAHEAD)
             optimise = prepare(steps, cases)
         elif 0 < candidate.excess.max() < 1:
@@ -132,11 +133,12 @@ def _tightened(tightening: Array, candidate: Candidate, result: NlpResult) -> Ar
     return np.where(candidate.excess > 0, enough, tightening)
 
 
-def _fails_later(candidate: Candidate, steps: int) -> bool:
+def _fails_later(loop: Loop, candidate: Candidate, steps: int) -> bool:
     """Whether the design's trouble lies past the steps that the search held."""
     if candidate.excess.max() <= 0:
         return True  # No limit is broken, so it is the proof of the tail that failed.
-    broken = [margin for margin in candidate.certificate.margins if margin.margin < 0]
+    margins = candidate.certificate.margins
+    broken = [margin for margin in margins[: len(margins) - len(loop.least_margins)] if margin.margin < 0]
     return any(margin.step is None or margin.step >= steps for margin in broken)
 
 

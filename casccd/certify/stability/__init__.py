@@ -1,0 +1,1 @@
+"""Stability margins: of one loop by level sets, and over a box of parameters by enclosures."""

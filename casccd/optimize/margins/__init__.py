@@ -1,0 +1,1 @@
+"""A `StabilityMargin` in the search."""
