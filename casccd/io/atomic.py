@@ -7,18 +7,9 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeAlias
 
 from casccd.errors import CasccdError
-
-PathLike: TypeAlias = str | os.PathLike[str]
-
-
-def as_path(path: object) -> Path:
-    """The path, with a leading ~ expanded."""
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise CasccdError(f"Expected the path of a file or a folder, not {path!r}.")
-    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+from casccd.reading.paths import PathLike, as_path
 
 
 def write_atomic(path: PathLike, content: str | bytes) -> Path:

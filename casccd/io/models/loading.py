@@ -20,7 +20,7 @@ from casccd.io.atomic import PathLike, as_path, write_new
 from casccd.io.models.helper_modules import HelperModules
 from casccd.io.models.knobs import Knobs
 from casccd.io.models.tracebacks import run_model_code
-from casccd.io.text import decode, read_bytes
+from casccd.reading.text import decode, read_bytes
 
 if TYPE_CHECKING:
     from casccd.problem import Problem

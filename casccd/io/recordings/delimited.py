@@ -1,30 +1,18 @@
 """Finds the header of a delimited text, and the cells of the columns that are asked for."""
 
-import csv
-import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from casccd.errors import count, listing, suggestion
-from casccd.io.recordings.cells import BadLine, is_number
+from casccd.reading.cells import BadLine, is_number
+from casccd.reading.rows import DELIMITERS, PREAMBLE, TYPOGRAPHY, filled_rows, folded, headings_in, split_unit
 
-# A tie goes to the first. A header of one column has no delimiter, so a comma below it is a decimal mark.
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-# How far down a header may be. Loggers write a few dozen lines of settings above it.
-_PREAMBLE = 500
 # Headings of a time column, the likeliest first, with the unit that each implies.
 _TIMES = {
     f"{name}{'_' * bool(unit)}{unit}": unit
     for name in ("time", "elapsed_time", "timestamp", "time_stamp", "datetime", "t")
     for unit in ("", "s", "sec", "ms", "us", "ns", "min")
 } | {"seconds": "s"}
-_WITH_UNIT = re.compile(r"(.*?)[\s_/]*(?:\[([^\[\]]*)\]|\(([^()]*)\)|\{([^{}]*)\})")
-# A spreadsheet's #N/A or #### is a broken value, and no comment.
-_COMMENT = re.compile(r"\s*(?:#+\s+\w|#[a-z]|#\s*$|//|%\s)")
-_TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
-)
 
 
 @dataclass
@@ -56,11 +44,11 @@ class Sheet:
 
 
 def read_sheet(text: str, names: Sequence[str]) -> Sheet:
-    lines = text.translate(_TYPOGRAPHY).split("\n")
-    sheet = _find_header(lines[:_PREAMBLE], names)
+    lines = text.translate(TYPOGRAPHY).split("\n")
+    sheet = _find_header(lines[:PREAMBLE], names)
     used, width = sheet.used, len(sheet.headings)
     needed = 0
-    for line, cells in _rows(lines, sheet.header_line, sheet.delimiter):
+    for line, cells in filled_rows(lines, sheet.header_line, sheet.delimiter):
         # The first row shows how far the numbers go. Remarks to their right may be left off.
         needed = needed or 1 + max([c.position for c in used] + [i for i, c in enumerate(cells) if is_number(c)])
         if any(cells[width:]) or len(cells) < needed:
@@ -73,56 +61,17 @@ def read_sheet(text: str, names: Sequence[str]) -> Sheet:
     return sheet
 
 
-def split_unit(heading: str) -> tuple[str, str]:
-    """('force', 'N') from 'force [N]' or 'force (N)'."""
-    match = _WITH_UNIT.fullmatch(heading[:200])
-    return (match[1], (match[2] or match[3] or match[4] or "").strip()) if match else (heading, "")
-
-
-def _rows(lines: Sequence[str], skip: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The line and the cells of each row that holds anything."""
-    kept = ("\n" if _COMMENT.match(line) else f"{_spaced(line, delimiter)}\n" for line in lines[skip:])
-    reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
-    line = skip + 1
-    try:
-        for row in reader:
-            if any(cells := [cell.strip() for cell in row]):
-                # A quote that is never closed would swallow the rest of the file.
-                if reader.line_num + skip == len(lines) > line and "\n" in row[-1].strip():
-                    raise csv.Error
-                yield line, cells
-            line = skip + reader.line_num + 1
-    except csv.Error:
-        raise BadLine(line, "a quote is not closed, or a cell is far too long.") from None
-
-
-def _spaced(line: str, delimiter: str) -> str:
-    return " ".join(line.split()) if delimiter == " " else line
-
-
-def _headings(line: str, delimiter: str) -> list[str]:
-    line = _spaced(line.lstrip("#% "), delimiter)
-    if delimiter == " ":  # A unit belongs to the name before it.
-        line = re.sub(r" (?=[\[(])", "", line)
-    try:
-        return [
-            cell.strip().strip("'") for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except csv.Error:
-        return []
-
-
 def _find_header(lines: Sequence[str], names: Sequence[str]) -> Sheet:
     """The line that names the most columns. A title may name one too, so the last before any number wins a tie."""
     best: Sheet | None = None
     best_score, settled = (0, 0, 0), False
     for number, line in enumerate(lines, 1):
-        readings = [_as_header(number, delimiter, _headings(line, delimiter), names) for delimiter in _DELIMITERS]
+        readings = [_as_header(number, delimiter, headings_in(line, delimiter), names) for delimiter in DELIMITERS]
         sheet = max(readings, key=_score)
         if sheet.columns and (_score(sheet)[:2] > best_score[:2] or (_score(sheet) >= best_score and not settled)):
             best, best_score, settled = sheet, _score(sheet), False
         elif best is not None:
-            settled = settled or any(map(is_number, _headings(line, best.delimiter)))
+            settled = settled or any(map(is_number, headings_in(line, best.delimiter)))
             if settled and best_score[:2] == (len(names), 1):
                 break
     if best is None:
@@ -130,9 +79,9 @@ def _find_header(lines: Sequence[str], names: Sequence[str]) -> Sheet:
     for name in names:
         if name not in best.columns:
             raise _missing(name, best.header_line, best.ignored)
-    taken = {column.position: _folded(split_unit(best.headings[column.position])[0]) for column in best.used}
+    taken = {column.position: folded(split_unit(best.headings[column.position])[0]) for column in best.used}
     for position, heading in enumerate(best.headings):
-        if position not in taken and (heading in names or _folded(split_unit(heading)[0]) in taken.values()):
+        if position not in taken and (heading in names or folded(split_unit(heading)[0]) in taken.values()):
             raise BadLine(best.header_line, f"two columns are named {split_unit(heading)[0]!r}. Rename one.")
     return best
 
@@ -147,14 +96,14 @@ def _as_header(line: int, delimiter: str, headings: list[str], names: Sequence[s
     free = dict(enumerate(headings))
     found: dict[str, Column] = {}
     spellings = [{(text, ""): i for i, text in free.items()}, {split_unit(text): i for i, text in free.items()}]
-    for fold in (str, _folded):
+    for fold in (str, folded):
         for spelling in spellings:
             index = {fold(text): (i, unit) for (text, unit), i in spelling.items() if i in free}
             for name in names:
                 if name not in found and (match := index.pop(fold(name), None)):
                     found[name] = Column(*match)
                     del free[match[0]]
-    others = {_folded(text): Column(i, unit) for (text, unit), i in spellings[1].items() if i in free}
+    others = {folded(text): Column(i, unit) for (text, unit), i in spellings[1].items() if i in free}
     heading = next((heading for heading in _TIMES if heading in others), None)
     time = None if heading is None else Column(others[heading].position, others[heading].unit or _TIMES[heading])
     return Sheet(line, delimiter, headings, {name: found[name] for name in names if name in found}, time)
@@ -167,7 +116,7 @@ def _without_header(lines: Sequence[str], names: Sequence[str]) -> Sheet:
         return Sheet(0, "\t", [names[0]], {names[0]: Column(0, "")}, None)
     above: tuple[int, list[str]] = (filled[0][0] if filled else 1, [])
     for number, line in filled:
-        cells = max((_headings(line, delimiter) for delimiter in _DELIMITERS[:-1]), key=len)
+        cells = max((headings_in(line, delimiter) for delimiter in DELIMITERS[:-1]), key=len)
         if cells and all(is_number(cell) for cell in cells if cell):
             break
         above = number, cells
@@ -185,7 +134,3 @@ def _missing(name: str, line: int, headings: Sequence[str]) -> BadLine:
     return BadLine(
         line, f"no column is named {name!r}. Other columns: {listing(list(map(repr, others))) or 'none'}.{hint}"
     )
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold().strip())

@@ -10,13 +10,14 @@ import numpy as np
 from casccd.arrays import Array
 from casccd.errors import CasccdError, ModelError, count, listing
 from casccd.io.atomic import PathLike, as_path
-from casccd.io.recordings.cells import BadLine, is_number, read_clock, read_numbers
-from casccd.io.recordings.delimited import Column, Sheet, read_sheet, split_unit
+from casccd.io.recordings.delimited import Column, Sheet, read_sheet
 from casccd.io.recordings.resampling import resample
-from casccd.io.recordings.units import conversion
-from casccd.io.text import read_text
 from casccd.loop.instance import Instances
 from casccd.problem import Problem, loop_of, require_problem
+from casccd.reading.cells import BadLine, is_number, read_clock, read_numbers
+from casccd.reading.rows import split_unit
+from casccd.reading.text import read_text
+from casccd.reading.units import conversion
 from casccd.results.numbers import amount
 from casccd.sets import ConvexSet
 
@@ -101,7 +102,7 @@ def _numbers(sheet: Sheet, units: Sequence[str], decimal: str | None) -> tuple[A
     columns = {sheet.headings[column.position]: column for column in sheet.used}
     clock = sheet.time if sheet.time is not None and ":" in sheet.time.cells[0] else None
     cells = {heading: column.cells for heading, column in columns.items() if column is not clock}
-    numbers = read_numbers(cells, sheet.lines, sheet.delimiter, decimal)
+    numbers = read_numbers(cells, sheet.lines, sheet.delimiter, decimal, "--decimal {}")
     table = np.empty((len(sheet.lines), len(wanted)))
     for values, (heading, column), unit in zip(table.T, columns.items(), wanted, strict=True):
         if column is clock:

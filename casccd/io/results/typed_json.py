@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from casccd.errors import CasccdError
-from casccd.io.text import read_text
+from casccd.reading.text import read_text
 
 # Nobody types more than this, and Python's parser takes a hundred times a text's size in memory.
 _LONGEST_TYPED = 1_000_000

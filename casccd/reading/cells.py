@@ -35,15 +35,18 @@ def is_number(cell: str) -> bool:
 
 
 def read_numbers(
-    columns: dict[str, list[str]], lines: Sequence[int], delimiter: str, decimal: str | None
+    columns: dict[str, list[str]], lines: Sequence[int], delimiter: str, decimal: str | None, option: str
 ) -> dict[str, Array]:
-    """Each column's numbers. One decimal mark serves the whole table; it is `decimal`, or the one that fits."""
+    """Each column's numbers. One decimal mark serves the whole table; it is `decimal`, or the one that fits.
+
+    `option` is how a user gives the mark, with {} in its place.
+    """
     misfits = {mark: _first_misfit(columns, mark) for mark in decimal or ".,"}
     fitting = [mark for mark, misfit in misfits.items() if misfit is None]
     if not fitting:
         mark, (row, name) = max(((m, at) for m, at in misfits.items() if at), key=lambda pair: pair[1][0])
-        raise BadLine(lines[row], _fault(name, columns[name][row], mark))
-    mark = fitting[0] if len(fitting) == 1 else _customary_mark(columns, lines, delimiter)
+        raise BadLine(lines[row], _fault(name, columns[name][row], mark, option if decimal else ""))
+    mark = fitting[0] if len(fitting) == 1 else _customary_mark(columns, lines, delimiter, option)
     texts = {name: "\n".join(cells).translate(_AS_PYTHON[mark]) for name, cells in columns.items()}
     numbers = {name: np.array(text.split("\n"), dtype=float) for name, text in texts.items()}
     for name, values in numbers.items():
@@ -73,15 +76,16 @@ def _first_misfit(columns: dict[str, list[str]], mark: str) -> tuple[int, str] |
     return min(((row, name) for name, row in rows.items() if row is not None), default=None)
 
 
-def _fault(name: str, cell: str, mark: str) -> str:
+def _fault(name: str, cell: str, mark: str, option: str) -> str:
     if not cell:
         return f"{name!r} has no value."
     if is_number(cell):
-        return f"{name!r} is {cell[:40]!r}, but the file's other numbers, or --decimal, have a decimal {_MARKS[mark]}."
+        source = f"{option.format(mark)} asks for" if option else "the file's other numbers have"
+        return f"{name!r} is {cell[:40]!r}, but {source} a decimal {_MARKS[mark]}."
     return f"{name!r} is {cell[:40]!r}, which is not a number."
 
 
-def _customary_mark(columns: dict[str, list[str]], lines: Sequence[int], delimiter: str) -> str:
+def _customary_mark(columns: dict[str, list[str]], lines: Sequence[int], delimiter: str, option: str) -> str:
     """Where every mark has three digits after it, it may be a decimal mark or part the thousands."""
     customary = "," if delimiter == ";" else "."
     other = "." if customary == "," else ","
@@ -91,6 +95,7 @@ def _customary_mark(columns: dict[str, list[str]], lines: Sequence[int], delimit
                 raise BadLine(
                     line,
                     f"{name!r} is {cell!r}, which may mean {cell.replace(',', '.')} or {cell.replace(other, '')}, and "
-                    "no other number in the file settles it. Give the decimal mark: --decimal . or --decimal ,",
+                    "no other number in the file settles it. "
+                    f"Give the decimal mark: {option.format('.')} or {option.format(',')}",
                 )
     return customary
