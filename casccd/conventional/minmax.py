@@ -1,6 +1,7 @@
 """Min-max co-design: the best design for the worst disturbances from one initial state."""
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from casccd.arrays import Array, as_count
 from casccd.capacity import MAX_HORIZON, require_at_most
 from casccd.certify.verification import verify
+from casccd.conventional.nearest_parts import with_nearest_parts
 from casccd.conventional.program import Program
 from casccd.conventional.result import ConventionalDesign, begin, ending
 from casccd.conventional.runs import Aim
@@ -72,6 +74,9 @@ def minmax_design(
     first = scenarios_for(problem, None if x0 is None else Scenario(x0))[0]._arrays(problem)[0]
     steps = default_steps(problem) if steps is None else as_count(steps, "steps", least=1)
     require_at_most(steps, MAX_HORIZON, "steps")
+    if loop.design.listed.any():
+        method = partial(minmax_design, x0=first, weights=weights, steps=steps, seed=seed)
+        return with_nearest_parts(method, problem, start, time_limit)
     runs, design, monitor = begin(problem, weights, start, time_limit)
     adversary = WorstSequences(runs, design, x0=first, steps=steps, seed=as_count(seed, "seed"))
     program, converged = Program(runs, monitor), False

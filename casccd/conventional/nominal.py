@@ -1,12 +1,14 @@
 """Nominal co-design: the best design for a few chosen runs."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.verification import verify
+from casccd.conventional.nearest_parts import with_nearest_parts
 from casccd.conventional.program import Program, Trial, rank
 from casccd.conventional.result import ConventionalDesign, begin, ending
 from casccd.conventional.runs import Aim, Case, Runs
@@ -58,6 +60,9 @@ def nominal_design(
     if form not in _FORMS:
         raise ModelError(f"form cannot be {form!r}. {suggestion(form, _FORMS)}")
     chosen = scenarios_for(problem, scenarios)
+    if loop_of(problem).design.listed.any():
+        method = partial(nominal_design, scenarios=chosen, weights=weights, form=form)
+        return with_nearest_parts(method, problem, start, time_limit)
     runs, design, monitor = begin(problem, weights, start, time_limit)
     quiet = np.zeros(runs.loop.noise_set.dim)
     cases = [Case.of(*scenario._arrays(problem), quiet) for scenario in chosen]

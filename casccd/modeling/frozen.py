@@ -51,6 +51,22 @@ def store(record: object, **fields: Any) -> None:
 
 def freeze(value: object) -> tuple[bytes, str]:
     """Pickle a value. Its expressions travel as one CasADi function, so that they still share their symbols."""
+    data, expressions = _pickled(value)
+    graph = ca.Function("expressions", _symbols_of(expressions), [*expressions, ca.SX(0)])
+    return data, graph.serialize()
+
+
+def symbols_within(value: object) -> set[int]:
+    """The `element_hash` of each symbol that a value holds, at any depth."""
+    return {symbol.element_hash() for symbol in _symbols_of(_pickled(value)[1])}
+
+
+def _symbols_of(expressions: list[ca.SX]) -> list[ca.SX]:
+    return ca.symvar(ca.veccat(ca.SX(0, 1), *expressions))
+
+
+def _pickled(value: object) -> tuple[bytes, list[ca.SX]]:
+    """The pickle, with a number in place of each expression, and those expressions."""
     expressions: list[ca.SX] = []
 
     # A class from a model's own files cannot be imported by name, so cloudpickle sends its definition.
@@ -63,9 +79,7 @@ def freeze(value: object) -> tuple[bytes, str]:
 
     stream = io.BytesIO()
     Collector(stream, protocol=5).dump(value)  # Under earlier protocols, read-only arrays come back writable.
-    symbols = ca.symvar(ca.veccat(ca.SX(0, 1), *expressions))
-    graph = ca.Function("expressions", symbols, [*expressions, ca.SX(0)])
-    return stream.getvalue(), graph.serialize()
+    return stream.getvalue(), expressions
 
 
 def thaw(data: bytes, graph: str) -> Any:

@@ -9,20 +9,23 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, MatrixLike, as_count, as_numbers, read_only
+from casccd.arrays import Array, Indices, Mask, MatrixLike, as_count, as_numbers, read_only
 from casccd.capacity import MAX_UNCERTAIN, MAX_VARIABLES, require_at_most
 from casccd.errors import ModelError, count, suggestion
 from casccd.magnitudes import in_unit
+from casccd.modeling.catalogues import Catalogue, Columns, choices, parts
+from casccd.reading.paths import PathLike
 
 Design: TypeAlias = dict[str, Any]
-"""From each variable's name to a float or an array."""
+"""From each variable's name to a float, an array or the label of a part."""
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
     """One named scalar or matrix. The bounds and the guess have its shape.
 
-    `known` marks a constant whose value, anywhere in its range, the controller is told.
+    `known` marks a constant whose value, anywhere in its range, the controller is told. A variable with a `catalogue`
+    takes only the rows of that, and its bounds are the box around them.
     """
 
     name: str
@@ -32,6 +35,7 @@ class Variable:
     guess: Array | None = None
     unit: str = ""
     known: bool = False
+    catalogue: Catalogue | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,6 +49,8 @@ class Variable:
     def checked(self, value: MatrixLike, what: str) -> Array:
         """The value in this variable's shape, if it lies within the bounds."""
         called = f"{what} {self.name!r}"
+        if self.catalogue:
+            return self.catalogue.row_of(value, called, self.unit).reshape(self.shape)
         array = _shaped(_numbers_in(value, called, self.unit), self.shape, called)
         outside = np.flatnonzero((array < self.lower) | (array > self.upper))
         if outside.size:
@@ -54,6 +60,12 @@ class Variable:
                 f"outside its bounds [{self.lower.flat[i]:.12g}, {self.upper.flat[i]:.12g}]."
             )
         return array
+
+    def value(self, entries: Array) -> Any:
+        """What a design holds for these entries."""
+        if self.catalogue:
+            return self.catalogue.values[self.catalogue.position(entries)]
+        return entries.reshape(self.shape) if self.shape else float(entries[0])
 
 
 class Variables(tuple[Variable, ...]):
@@ -84,6 +96,23 @@ class Variables(tuple[Variable, ...]):
     def size(self) -> int:
         return sum(variable.lower.size for variable in self)
 
+    @property
+    def places(self) -> list[Indices]:
+        """Where each variable's entries are in the vector."""
+        ends = np.cumsum([variable.lower.size for variable in self])
+        return [np.arange(end - variable.lower.size, end) for variable, end in zip(self, ends, strict=True)]
+
+    @property
+    def listed(self) -> Mask:
+        """The entries that come from a catalogue."""
+        return _joined([np.full(v.shape, v.catalogue is not None) for v in self]) > 0
+
+    @property
+    def example(self) -> Design:
+        """Some design: the middle of each range, and the first of each catalogue."""
+        entries = [v.catalogue.rows[0] if v.catalogue else (v.lower + v.upper) / 2 for v in self]
+        return self.unpack(_joined(entries))
+
     def pack(self, values: Mapping[str, Any] | None, what: str = "design") -> Array:
         """The vector of a dict that gives every variable a value within its bounds."""
         values = {} if values is None else values
@@ -102,12 +131,8 @@ class Variables(tuple[Variable, ...]):
 
     def unpack(self, vector: Array) -> Design:
         """The dict from names to values that `pack` would turn into this vector."""
-        ends = np.cumsum([variable.lower.size for variable in self])
-        parts = np.split(np.array(vector, dtype=float), ends)
-        return {
-            variable.name: part.reshape(variable.shape) if variable.shape else float(part[0])
-            for variable, part in zip(self, parts, strict=False)
-        }
+        entries = np.asarray(vector, dtype=float)
+        return {variable.name: variable.value(entries[at]) for variable, at in zip(self, self.places, strict=True)}
 
 
 class Parameters:
@@ -150,10 +175,54 @@ class Parameters:
             if guess.ndim == 0:
                 guess = np.full(variable.shape, guess)
             variable = dataclasses.replace(variable, guess=variable.checked(guess, "The guess for"))
-        self._design = Variables((*self._design, variable))
-        self._names.add(name)
-        self._entries += variable.lower.size
-        return ca.SX(variable.symbol)
+        return self._add(variable)
+
+    def choice(self, name: str, values: MatrixLike, unit: str = "", *, guess: Any = None) -> ca.SX:
+        """Declare a value for the solver to choose from a list of numbers. The design holds the number."""
+        catalogue = choices(name, values, unit)
+        variable = self._declare(name, catalogue.rows[0], catalogue.rows[-1], shape=(), unit=unit, taken=self._entries)
+        return self._add(_confined(variable, catalogue, guess))
+
+    def part(
+        self,
+        name: str,
+        table: Mapping[str, Mapping[str, Any]] | PathLike,
+        *,
+        columns: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
+        guess: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> Mapping[str, ca.SX]:
+        """Declare one row of a catalogue for the solver to choose. The design holds its label.
+
+        Parameters
+        ----------
+        table
+            From labels to ``{column: number}``, or the path of a CSV file with a row for each part.
+        columns
+            Those to read. By default all, but for a file's columns of text.
+        units
+            From columns to the units that the model has them in. Quantities, and a file's columns whose headings give
+            another unit, are converted. Other numbers are taken as they stand.
+        guess
+            The label at which the search starts. It is optional.
+        decimal, encoding
+            "." or ",", and a code page such as "cp1251", for a file that does not show which it has.
+
+        Returns
+        -------
+        Mapping
+            From each column to its symbol.
+        """
+        catalogue, order, unread = parts(name, table, columns, units, decimal, encoding)
+        rows = catalogue.rows
+        variable = self._declare(name, rows.min(axis=0), rows.max(axis=0), shape=None, unit="", taken=self._entries)
+        # The names appear in formulas. CasADi reads one that begins with a bracket as a list of names.
+        symbols = {column: ca.SX.sym(f"{name.lstrip('[')}.{column}") for column in catalogue.columns}
+        variable = dataclasses.replace(variable, symbol=ca.vertcat(*symbols.values(), ca.SX.sym("row")))
+        self._add(_confined(variable, catalogue, guess))
+        return Columns(name, {column: symbols[column] for column in order}, unread)
 
     def uncertain(self, name: str, lower: float, upper: float, unit: str = "") -> ca.SX:
         """Declare a constant that is known only to lie in [lower, upper]. The proof covers the whole range."""
@@ -168,6 +237,12 @@ class Parameters:
         known = [v.name for v in self._uncertain if v.known]
         also = f", known={known}" if known else ""
         return f"Parameters(design={[v.name for v in self._design]}, uncertain={uncertain}{also})"
+
+    def _add(self, variable: Variable) -> ca.SX:
+        self._design = Variables((*self._design, variable))
+        self._names.add(variable.name)
+        self._entries += variable.lower.size
+        return ca.SX(variable.symbol)
 
     def _constant(self, name: str, lower: float, upper: float, unit: str, *, known: bool) -> ca.SX:
         require_at_most(self._uncertain.size + 1, MAX_UNCERTAIN, "The number of uncertain parameters")
@@ -210,6 +285,28 @@ class Parameters:
         )
         _require_ordered_bounds(variable)
         return variable
+
+
+def with_design(parameters: Parameters, design: Variables) -> Parameters:
+    """A copy whose design variables, which must have the same symbols, are these."""
+    copy = parameters._snapshot()
+    copy._design = design
+    return copy
+
+
+def chosen_parts(variables: Variables, design: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+    """The numbers of each part in a design. A label that is not in today's catalogue has none."""
+    catalogues = {variable.name: variable.catalogue for variable in variables if variable.catalogue}
+    return {
+        name: catalogues[name].numbers(label) if name in catalogues and label in catalogues[name].values else {}
+        for name, label in design.items()
+        if isinstance(label, str)
+    }
+
+
+def _confined(variable: Variable, catalogue: Catalogue, guess: Any) -> Variable:
+    variable = dataclasses.replace(variable, catalogue=catalogue)
+    return variable if guess is None else dataclasses.replace(variable, guess=variable.checked(guess, "The guess for"))
 
 
 def _as_shape(given: Any, name: str) -> tuple[int, ...]:

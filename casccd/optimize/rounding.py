@@ -49,6 +49,7 @@ def round_design(problem: Problem, design: Mapping[str, Any] | None) -> Design |
 
     An entry may be rounded up or down, or to zero if it hardly matters. Roundings that raise the cost by more than 1%
     are passed over. Nonlinear and piecewise-affine loops, whose proofs are slow, are tried at 4 and 7 digits only.
+    Choices and parts stay as they are.
 
     Returns
     -------
@@ -81,7 +82,7 @@ def _options(values: Array, digits: int, variables: Variables) -> Array:
     contexts = [decimal.Context(prec=digits, rounding=mode) for mode in modes]
     short = [[float(context.create_decimal(repr(value))) for value in values.tolist()] for context in contexts]
     options = np.vstack([short, np.zeros(len(values))]) + 0.0  # Adding zero turns −0 into 0.
-    allowed = (options >= variables.lower) & (options <= variables.upper)
+    allowed = (options >= variables.lower) & (options <= variables.upper) & ~variables.listed
     instead = np.select([allowed[_DOWN], allowed[_UP]], [options[_DOWN], options[_UP]], default=values)
     return np.where(allowed, options, instead)
 

@@ -7,6 +7,7 @@ from typing import Any
 from casccd.arrays import as_count
 from casccd.capacity import require_at_most
 from casccd.errors import ModelError, suggestion
+from casccd.optimize.catalogues.branching import Branching
 from casccd.optimize.monitor import Monitor, deadline_after
 from casccd.optimize.starts.local_search import SearchJob, SearchResult
 from casccd.optimize.starts.multistart import distinct_optima, run_starts
@@ -35,7 +36,8 @@ def solve(
     start
         A design to begin from. None is needed.
     starts, seed
-        How many starts to run. All but the first are random, and the same seed gives the same result.
+        How many starts to run. All but the first are random, and the same seed gives the same result. With choices or
+        parts, each search of the branching has so many.
     method
         "ipopt", or "slsqp" for the baseline: SQP with finite differences.
     time_limit
@@ -71,7 +73,8 @@ def solve(
                 deadline=monitor.deadline,
                 last_resort=is_last_horizon,
             )
-            results = run_starts(job, starts, monitor, executor)
+            branching = Branching(job, starts, monitor, executor) if loop.design.listed.any() else None
+            results = branching.run() if branching else run_starts(job, starts, monitor, executor)
             if monitor.expired or any(result.candidate.met for result in results):
                 break
 
@@ -91,7 +94,9 @@ def solve(
             "iterations": monitor.iterations,
             "starts": len(results),
             "seed": seed,
+            **(branching.stats if branching else {}),
         },
+        runners_up=branching.runners_up if branching else (),
     )
 
 

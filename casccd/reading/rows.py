@@ -25,9 +25,13 @@ def split_unit(heading: str) -> tuple[str, str]:
     return (match[1], (match[2] or match[3] or match[4] or "").strip()) if match else (heading, "")
 
 
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
 def filled_rows(lines: Sequence[str], skip: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The line and the cells of each row that holds anything."""
-    kept = ("\n" if _COMMENT.match(line) else f"{_spaced(line, delimiter)}\n" for line in lines[skip:])
+    kept = ("\n" if is_comment(line) else f"{_spaced(line, delimiter)}\n" for line in lines[skip:])
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
     line = skip + 1
     try:

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from casccd.arrays import Array, is_symbolic
-from casccd.errors import ModelError, count
+from casccd.errors import ModelError, count, listing
 from casccd.loop.evaluator import Evaluator
+from casccd.modeling.catalogues import Catalogue
 from casccd.modeling.controllers import Controller, Saturated
+from casccd.modeling.parameters import Variable
 from casccd.problem import Problem, loop_of
 from casccd.report.quantities import quantities_of
 from casccd.results.blocks import Cell, Table
-from casccd.results.numbers import entries, number
+from casccd.results.numbers import entries, number, value_text
 from casccd.results.trajectory import Trajectory
 
 _CLAIMS = {
@@ -101,11 +103,18 @@ def _signal_table(problem: Problem, design: Mapping[str, Any] | None) -> Table:
 def _variable_table(problem: Problem) -> Table:
     loop = loop_of(problem)
     rows = [
-        [each.name, role, " × ".join(map(str, each.shape)), _interval(each.lower, each.upper), each.unit]
+        _listed_row(each, each.catalogue)
+        if each.catalogue
+        else [each.name, role, " × ".join(map(str, each.shape)), _interval(each.lower, each.upper), each.unit]
         for role, variables in (("design", loop.design), ("uncertain", loop.uncertain))
         for each in variables
     ]
     return Table("Variables", ("", "role", "shape", "bounds", "unit"), rows).compact()
+
+
+def _listed_row(variable: Variable, catalogue: Catalogue) -> list[str]:
+    values = listing([value_text(value, None) for value in catalogue.values])
+    return [variable.name, "part" if catalogue.columns else "choice", "", f"one of {values}", variable.unit]
 
 
 def _cost_table(problem: Problem) -> Table:

@@ -69,7 +69,7 @@ class Page:
         checked = {entry.method: entry for entry in entries if entry.certificate is not None}
         reference = checked.get("set-based") or next(iter(checked.values()), None)
         loop = loop_of(problem)
-        self._design = reference.design if reference else loop.design.unpack(loop.design.middle)
+        self._design = reference.design if reference else loop.design.example
         margins = [room for entry in entries if entry.certificate for room in entry.certificate.margins]
         ranked = by_interest(quantities_of(problem, self._design), margins)
         axes, most = default_plane(problem, ranked), _ENVELOPES_COMPARED if overview else _ENVELOPES_ALONE

@@ -49,6 +49,10 @@ def plot_tradeoff(sweep: Sweep, y: str = "cost", *, x: str | None = None, ax: Ax
     known = {name: None for point in sweep.points for name in _heights(point)}
     if y not in known:
         raise ModelError(f"{y!r} is neither the cost nor a design variable. {suggestion(y, known)}")
+    if any(isinstance(_heights(point).get(y), str) for point in sweep.points):
+        raise ModelError(
+            f"{y!r} is a part, whose labels have no height. Plot the cost; the sweep's table has the parts."
+        )
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -96,7 +100,7 @@ def tradeoff_png(sweep: Sweep) -> bytes:
     return stream.getvalue()
 
 
-def _heights(point: Point) -> dict[str, float | None]:
+def _heights(point: Point) -> dict[str, float | str | None]:
     return design_entries(point) | {"cost": point.cost}
 
 

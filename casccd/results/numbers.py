@@ -29,5 +29,10 @@ def entries(values: Any, digits: int | None = 7) -> str:
     return f"[{', '.join(shown)}]" if np.ndim(values) else next(shown)
 
 
+def value_text(value: Any, digits: int | None = 7) -> str:
+    """A design's value: the label of a part, or else its `entries`."""
+    return value if isinstance(value, str) else entries(value, digits)
+
+
 def _rounded(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}") + 0.0

@@ -11,7 +11,7 @@ from casccd.modeling.parameters import Design
 from casccd.results.blocks import SCREEN_ROWS, Block, Displayed, Marked, Sentence, Table, Tone
 from casccd.results.certificate import Certificate, certificate_blocks, verdict_sentence
 from casccd.results.design import design_table
-from casccd.results.numbers import entries, number
+from casccd.results.numbers import number, value_text
 
 
 class Status(StrEnum):
@@ -47,6 +47,15 @@ class Optimum:
     starts: int
 
 
+@dataclass(frozen=True)
+class RunnerUp:
+    """A certified design with other choices or parts than the best. `changed` names those."""
+
+    cost: float
+    design: Design
+    changed: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution(Displayed):
     """The result of a search.
@@ -62,7 +71,10 @@ class Solution(Displayed):
     optima
         The distinct optima of all starts, cheapest first.
     stats
-        `method`, `seconds`, `iterations`, `starts` and `seed`.
+        `method`, `seconds`, `iterations`, `starts` and `seed`. With choices or parts, also how many `combinations`
+        there are, how many `searches` were run, and the `relaxed_cost` if values between the rows could be had.
+    runners_up
+        The next best combinations of choices and parts, cheapest first.
     """
 
     status: Status
@@ -73,6 +85,7 @@ class Solution(Displayed):
     prices: tuple[Price, ...] = ()
     optima: tuple[Optimum, ...] = ()
     stats: Mapping[str, Any] = field(default_factory=dict)
+    runners_up: tuple[RunnerUp, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Solution: {self.status}, cost={self.cost:.8g}, verdict={self.certificate.verdict}>"
@@ -108,7 +121,7 @@ def status_sentence(solution: Solution) -> Sentence:
 
 
 def solution_tables(solution: Solution, loop: Loop | None = None, most: int = SCREEN_ROWS) -> Iterator[Block]:
-    """The design, its certificate but for the verdict, the prices and the other optima."""
+    """The design, its certificate but for the verdict, the prices, the other optima and the runners-up."""
     if solution.design:
         yield design_table(solution.design, loop, "Closest design" if solution.status == "infeasible" else "Design")
     yield from certificate_blocks(solution.certificate, loop, most)
@@ -116,6 +129,8 @@ def solution_tables(solution: Solution, loop: Loop | None = None, most: int = SC
         yield _price_table(solution, most)
     if len(solution.optima) > 1:
         yield _optima_table(solution, most)
+    if solution.runners_up:
+        yield _runners_up_table(solution)
 
 
 def solution_blocks(solution: Solution, loop: Loop | None = None) -> list[Block]:
@@ -150,12 +165,29 @@ def _optima_table(solution: Solution, most: int) -> Table:
         [
             number(optimum.cost),
             f"{optimum.starts:,}",
-            ", ".join(f"{name} = {entries(value, 4)}" for name, value in optimum.design.items() if _is_short(value)),
+            ", ".join(f"{name} = {value_text(value, 4)}" for name, value in optimum.design.items() if _is_short(value)),
         ]
         for optimum in solution.optima[:most]
     ]
     note = f"… and {len(solution.optima) - len(rows):,} dearer ones." if len(solution.optima) > len(rows) else ""
     return Table("Distinct optima", ("cost", "starts", "design"), rows, numeric=[0, 1], note=note).compact()
+
+
+def _runners_up_table(solution: Solution) -> Table:
+    rows = [
+        [
+            number(other.cost),
+            f"{(other.cost - solution.cost) / abs(solution.cost):+.2%}" if solution.cost else "",
+            ", ".join(f"{name} = {value_text(other.design.get(name, ''), None)}" for name in other.changed),
+        ]
+        for other in solution.runners_up
+    ]
+    stats, note = solution.stats, "Each is certified, with the other variables chosen anew."
+    if "combinations" in stats and "searches" in stats:
+        note += f" {stats['searches']:,} searches were run for {stats['combinations']:,} combinations."
+    if "relaxed_cost" in stats:
+        note += f" Values between the rows would cost {number(stats['relaxed_cost'])}."
+    return Table("Runners-up", ("cost", "", "with"), rows, numeric=[0, 1], note=note).compact()
 
 
 def _is_short(value: object) -> bool:

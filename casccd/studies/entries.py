@@ -9,7 +9,7 @@ from casccd.problem import Problem, loop_of
 from casccd.results.blocks import SCREEN_ROWS, Block, Cell, Displayed, Marked, Table
 from casccd.results.certificate import VERDICT_TONES, Certificate, Verdict
 from casccd.results.margin import share
-from casccd.results.numbers import entries, number
+from casccd.results.numbers import number, value_text
 from casccd.results.solution import Solution
 
 METHODS = {
@@ -83,11 +83,12 @@ class Comparison(Displayed):
         variables, found = loop_of(self._problem).design, {n: e.design for n, e in self.entries.items() if e.design}
         shown, room = [], SCREEN_ROWS - 4
         for variable in variables:
-            if variable.lower.size <= room:
+            size = 1 if variable.catalogue else variable.lower.size
+            if size <= room:
                 shown.append(variable)
-                room -= variable.lower.size
+                room -= size
         columns = ["method", *(f"{each.name} ({each.unit})" if each.unit else each.name for each in shown)]
-        rows = [[name, *(entries(design[each.name], 5) for each in shown)] for name, design in found.items()]
+        rows = [[name, *(value_text(design[each.name], 5) for each in shown)] for name, design in found.items()]
         note = f"{len(variables) - len(shown)} more not shown." if len(shown) < len(variables) else ""
         scalars = [1 + i for i, each in enumerate(shown) if not each.shape]
         return Table("Designs", columns, rows, numeric=scalars, note=note).compact()

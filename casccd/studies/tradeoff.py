@@ -66,7 +66,7 @@ class Sweep(Displayed):
                 *map(knob_text, point.knobs.values()),
                 Marked(point.status, _TONES[point.status]),
                 "" if point.cost is None else number(point.cost, digits=5),
-                *(number(design[name], digits=5) if name in design else "" for name in shown),
+                *(_shown(design.get(name, "")) for name in shown),
                 listing(_active(point), 3),
             ]
             for point, design in zip(self.points, designs, strict=True)
@@ -85,11 +85,11 @@ class Sweep(Displayed):
         return [Table("", columns, rows, numeric).compact(), *failures, Sentence(None, tally)]
 
 
-def design_entries(point: Point) -> dict[str, float]:
-    """'ks' or 'K[0, 2]', and its value, for a solved point."""
+def design_entries(point: Point) -> dict[str, float | str]:
+    """'ks' or 'K[0, 2]', and its value or the label of its part, for a solved point."""
     design = point.solution.design if point.solution is not None and point.cost is not None else {}
     return {
-        f"{name}{list(at) if at else ''}": float(entry)
+        f"{name}{list(at) if at else ''}": value if isinstance(value, str) else float(entry)
         for name, value in design.items()
         for at, entry in np.ndenumerate(value)
     }
@@ -101,6 +101,10 @@ def knob_text(value: Any) -> str:
 
 def knobs_text(knobs: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={knob_text(value)}" for name, value in knobs.items())
+
+
+def _shown(entry: float | str) -> str:
+    return entry if isinstance(entry, str) else number(entry, digits=5)
 
 
 def _priced(point: Point) -> list[tuple[str, float]]:

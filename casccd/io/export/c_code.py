@@ -1,5 +1,6 @@
 """A controller as C that needs nothing but <math.h>."""
 
+import json
 import re
 from collections.abc import Sequence
 
@@ -20,6 +21,7 @@ def c_files(designed: Designed, name: str) -> tuple[str, str]:
     law, plant, macro = designed.loop.law, designed.problem.plant, name.upper()
     declarations, body = _program(designed, name) if law.command is None else _law(designed, name)
     banner = f"/* Written by casccd {casccd.__version__} for the problem {fingerprint(designed.problem)[:16]}. */\n"
+    banner += _bought(designed)
     header = f"""{banner}#ifndef {macro}_H
 #define {macro}_H
 
@@ -123,3 +125,12 @@ def _legend(array: str, names: Sequence[str], designed: Designed) -> str:
     labels = [f"{name} in {units[name]}" if units.get(name) else name for name in names]
     safe = [re.sub(r"[^\w /^.,()\[\]%°+-]", "_", label) for label in labels]
     return "\n".join(f"/* {array}[{i}]: {label} */" for i, label in enumerate(safe)) or f"/* There is no {array}. */"
+
+
+def _bought(designed: Designed) -> str:
+    """A comment on each choice and part, as JSON text. What could end a comment or form a trigraph is escaped too."""
+    variables = designed.loop.design
+    design = variables.unpack(designed.instance.design)
+    texts = [f"{json.dumps(each.name)}: {json.dumps(design[each.name])}" for each in variables if each.catalogue]
+    safe = [re.sub(r"[*?]", lambda match: f"\\u{ord(match[0]):04x}", text) for text in texts]
+    return "".join(f"/* For {text} */\n" for text in safe)

@@ -10,6 +10,7 @@ from scipy.io import savemat
 from casccd.io.export.identifiers import identifiers
 from casccd.io.export.matrices import Affine, Designed
 from casccd.io.results.fingerprint import fingerprint
+from casccd.modeling.parameters import chosen_parts
 from casccd.modeling.plants import LinearPlant, PiecewiseAffinePlant
 from casccd.sets import Box
 
@@ -21,6 +22,11 @@ def mat_file(designed: Designed) -> bytes:
     content: dict[str, Any] = {"dt": loop.dt, "input_delay": float(problem.input_delay)}
     if design:
         content["design"] = dict(zip(identifiers(design), design.values(), strict=True))
+    if parts := chosen_parts(loop.design, design):
+        names = dict(zip(design, identifiers(design), strict=True))
+        content["parts"] = {
+            names[name]: dict(zip(identifiers(row), row.values(), strict=True)) for name, row in parts.items()
+        }
     if isinstance(plant, LinearPlant):
         content["plant"] = _struct(designed.plant(plant))
         content["sampled_plant"] = _struct(designed.sampled(designed.plant(plant)))

@@ -28,7 +28,8 @@ class DesignFile:
             values = {name if name in names else name.strip(): value for name, value in self.values.items()}
             if len(values) < len(self.values):
                 raise ModelError("a name is given twice, with other spaces around it.")
-            known = {name: _numbers(value, name) if name in names else value for name, value in values.items()}
+            numeric = names - {v.name for v in variables if v.catalogue and v.catalogue.columns}
+            known = {name: _numbers(value, name) if name in numeric else value for name, value in values.items()}
             return variables.unpack(variables.pack(known))
         except ModelError as error:
             raise ModelError(f"{self.path}: {error}") from None

@@ -117,7 +117,19 @@ def _declared(parameters: Parameters) -> dict[str, Any]:
     groups = {"design": parameters._design, "uncertain": parameters._uncertain}
     ranges = {kind: {v.name: (v.lower, v.upper, v.unit) for v in group} for kind, group in groups.items()}
     optional = {"known": sorted(v.name for v in parameters._uncertain if v.known)}
-    return ranges | {kind: declared for kind, declared in optional.items() if declared}
+    return ranges | _catalogues(parameters) | {kind: declared for kind, declared in optional.items() if declared}
+
+
+def _catalogues(parameters: Parameters) -> dict[str, Any]:
+    """Each list of choices, and each part's numbers by its label, in whatever order the rows were given."""
+    listed: dict[str, Any] = {}
+    for variable in parameters._design:
+        if (catalogue := variable.catalogue) and catalogue.columns:
+            rows = dict(zip(catalogue.values, catalogue.rows[:, :-1], strict=True))
+            listed[variable.name] = catalogue.columns, catalogue.units, rows
+        elif catalogue:
+            listed[variable.name] = catalogue.rows
+    return {"catalogues": listed} if listed else {}
 
 
 def _switches(expression: ca.SX, probes: _Probes) -> Iterator[bytes]:

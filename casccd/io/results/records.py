@@ -5,7 +5,7 @@ import functools
 import reprlib
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from enum import Enum
 from typing import Any, Literal
 
@@ -19,22 +19,25 @@ _WORDS = {int: "a whole number", bool: "true or false", str: "text"}
 _hints = functools.cache(typing.get_type_hints)
 
 
-def restore(kind: Any, value: Any, where: str) -> Any:
-    """`value` as a `kind`. A field that is absent takes its default, and one that is unknown is passed over."""
+def restore(kind: Any, value: Any, where: str, parts: Collection[str] = ()) -> Any:
+    """`value` as a `kind`. A field that is absent takes its default, and one that is unknown is passed over.
+
+    In a design, the variables named in `parts` hold labels.
+    """
     origin, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
         return None if value is None and type(None) in arguments else restore(arguments[0], value, where)
     if kind == Design:
-        arrays = restore(dict[str, np.ndarray], value, where)
-        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+        items = _expect(dict, "an object", value, where).items()
+        return {name: _design_value(item, f"{where}.{name}", is_label=name in parts) for name, item in items}
     if dataclasses.is_dataclass(kind):
-        return _record(kind, _expect(dict, "an object", value, where), where)
+        return _record(kind, _expect(dict, "an object", value, where), where, parts)
     if origin in (Mapping, dict):
         items = _expect(dict, "an object", value, where).items()
         return {key: restore(arguments[1], item, f"{where}.{key}") for key, item in items}
     if origin is tuple:
         items = enumerate(_expect(list, "a list", value, where))
-        return tuple(restore(arguments[0], item, f"{where}[{i}]") for i, item in items)
+        return tuple(restore(arguments[0], item, f"{where}[{i}]", parts) for i, item in items)
     if origin is Literal or (isinstance(kind, type) and issubclass(kind, Enum)):
         choices = arguments or tuple(kind)
         if value not in choices:
@@ -51,12 +54,19 @@ def restore(kind: Any, value: Any, where: str) -> Any:
     return _expect(kind, _WORDS[kind], value, where)
 
 
-def _record(kind: Any, given: dict[str, Any], where: str) -> Any:
+def _design_value(value: Any, where: str, *, is_label: bool) -> Any:
+    if is_label:
+        return restore(str, value, where)
+    array = _array(value, where)
+    return array if array.ndim else float(array)
+
+
+def _record(kind: Any, given: dict[str, Any], where: str, parts: Collection[str]) -> Any:
     fields = {}
     for field in dataclasses.fields(kind):
         place = f"{where}.{field.name}".lstrip(".")
         if field.name in given and field.name[0] != "_":
-            fields[field.name] = restore(_hints(kind)[field.name], given[field.name], place)
+            fields[field.name] = restore(_hints(kind)[field.name], given[field.name], place, parts)
         elif field.default is field.default_factory is dataclasses.MISSING:
             raise CasccdError(f"{place!r} is missing.")
     return kind(**fields)

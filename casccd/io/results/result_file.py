@@ -4,7 +4,7 @@ import dataclasses
 import importlib.metadata
 import platform
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from casccd.io.results.fingerprint import fingerprint
 from casccd.io.results.records import restore
 from casccd.io.results.strict_json import dumps, plain
 from casccd.io.results.typed_json import read_object
-from casccd.modeling.parameters import Design
+from casccd.modeling.parameters import Design, chosen_parts
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.results.certificate import Certificate
 from casccd.results.solution import Solution
@@ -63,7 +63,8 @@ def load_result(path: PathLike, problem: Problem | None = None) -> Solution:
     file = as_path(path)
     document = read_object(file)
     origin = read_origin(document, file)
-    solution: Solution = _restored(Solution, document, file)
+    parts = _restored(dict[str, Any], document.get("parts", {}), file)
+    solution: Solution = _restored(Solution, document, file, parts)
     if problem is not None:
         require_problem(problem)
         if origin.differs_from(problem):
@@ -93,9 +94,11 @@ def result_document(
     problem: Problem, solution: Solution, model: str, knobs: Mapping[str, Any], rounded: Design | None = None
 ) -> dict[str, Any]:
     libraries = {name: importlib.metadata.version(name) for name in ("casadi", "numpy", "scipy")}
+    parts = chosen_parts(loop_of(problem).design, solution.design)
     return {
         "format": FORMAT,
-        **plain(solution),
+        **{key: value for key, value in plain(solution).items() if value or key != "runners_up"},
+        **({"parts": parts} if parts else {}),
         "certificate": certificate_document(problem, solution.certificate),
         "rounded_design": plain(rounded),
         **plain(Origin(model, knobs, fingerprint(problem))),
@@ -124,8 +127,8 @@ def _with_widths(run: Trajectory, columns: Mapping[str, tuple[str, ...]]) -> Tra
     return dataclasses.replace(run, **tables)
 
 
-def _restored(kind: Any, value: Any, path: Path) -> Any:
+def _restored(kind: Any, value: Any, path: Path, parts: Collection[str] = ()) -> Any:
     try:
-        return restore(kind, value, "")
+        return restore(kind, value, "", parts)
     except CasccdError as error:
         raise CasccdError(f"{path} is damaged: {error}") from None

@@ -16,7 +16,7 @@ _WORTH_PROCESSES = 5.0
 # Seconds to wait for running starts to hand in their best design, once the search is stopped.
 _GRACE = 3.0
 # Costs that differ by less than this share belong to one optimum.
-_SAME_COST = 1e-4
+SAME_COST = 1e-4
 
 
 def run_starts(first: SearchJob, count: int, monitor: Monitor, executor: Executor | None) -> list[SearchResult]:
@@ -46,7 +46,7 @@ def distinct_optima(loop: Loop, results: Sequence[SearchResult]) -> tuple[Optimu
     optima: list[Optimum] = []
     for candidate in sorted(certified, key=lambda candidate: candidate.rank):
         cost = candidate.certificate.cost
-        if optima and cost - optima[-1].cost <= _SAME_COST * abs(cost):
+        if optima and cost - optima[-1].cost <= SAME_COST * abs(cost):
             optima[-1] = dataclasses.replace(optima[-1], starts=optima[-1].starts + 1)
         else:
             optima.append(Optimum(cost, loop.design.unpack(candidate.design), starts=1))

@@ -1,0 +1,1 @@
+"""The search among choices and parts: branching on the continuous relaxation."""
