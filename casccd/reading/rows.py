@@ -16,6 +16,7 @@ _WITH_UNIT = re.compile(r"(.*?)[\s_/]*(?:\[([^\[\]]*)\]|\(([^()]*)\)|\{([^{}]*)\
 _COMMENT = re.compile(r"\s*(?:#+\s+\w|#[a-z]|#\s*$|//|%\s)")
 TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
+    | dict(zip("（）［］", "()[]", strict=True))
 )
 
 

@@ -63,7 +63,7 @@ def load_result(path: PathLike, problem: Problem | None = None) -> Solution:
     file = as_path(path)
     document = read_object(file)
     origin = read_origin(document, file)
-    parts = _restored(dict[str, Any], document.get("parts", {}), file)
+    parts = _restored(Mapping[str, Any], document.get("parts", {}), file)
     solution: Solution = _restored(Solution, document, file, parts)
     if problem is not None:
         require_problem(problem)
