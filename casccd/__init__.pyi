@@ -28,6 +28,7 @@ from .modeling.parameters import Parameters as Parameters
 from .modeling.plants import LinearPlant as LinearPlant
 from .modeling.plants import NonlinearPlant as NonlinearPlant
 from .modeling.plants import PiecewiseAffinePlant as PiecewiseAffinePlant
+from .modeling.settling import Settling as Settling
 from .optimize.rounding import round_design as round_design
 from .optimize.solve import solve as solve
 from .problem import Problem as Problem

@@ -42,7 +42,7 @@ class Audit:
         self._runner = Runner(formulas, evidence.instance, accurate=True)
         self._rows = watched_rows(loop)
         self._parts = evidence.runs.parts
-        steps = max(evidence.runs.steps, loop.horizon)
+        steps = max(evidence.runs.steps, loop.span)
         if loop.invariance == "none":
             steps = loop.horizon
         elif findings.proof is not None and not findings.suspects:

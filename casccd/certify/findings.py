@@ -37,12 +37,13 @@ class FaceBounds(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    """If there is a `proof`, no run ever takes a limit's H s above its entry of `peaks`.
+    """If there is a `proof`, no run ever takes a limit's H s above its entry of `peaks`, at any step where it binds.
 
     Attributes
     ----------
     peaks, steps
-        Each limit's largest bound and its step, or `TAIL`. For a face of R(0), its bound at the horizon.
+        Each limit's largest bound and its step, or `TAIL`. For a face of R(0), its bound at the horizon. Without a
+        proof, it is −∞ for a limit that begins after the last step.
     first, later
         Each limit's bound at step 0, and its largest after that. For a face of R(0), `later` is the bound that a proof
         by return relies on. Both are −∞ where nothing is relied on.
@@ -72,19 +73,19 @@ class Findings:
 
 
 def follow(loop: Loop, bounds: Array, tube: FaceBounds, extra: int = EXTRA_STEPS, *, patient: bool = True) -> Findings:
-    """Follow a tube until it returns to R(0), settles, passes a limit, or is `extra` steps past the horizon.
+    """Follow a tube until it returns to R(0), settles, passes a limit, or is `extra` steps past its span.
 
     A `patient` follower goes on past its first proof by the tail, for tighter margins or a late return, unless the
     tube is too slow to settle in the steps that are left.
     """
-    values = tube.advance(loop.horizon + 1)
+    values = tube.advance(loop.span + 1)
     tail = None
     while True:
         so_far = summarise(loop, bounds, values)
         overflowed = not np.isfinite(values[-1, ~loop.faces.returning]).all()
         if so_far.proof is not None or overflowed or not so_far.keeps_limits(loop, bounds):
             return so_far
-        left = loop.horizon + extra - so_far.followed
+        left = loop.span + extra - so_far.followed
         earlier = tail
         latest = tube.tail()
         tail = _tighter(earlier, latest)
@@ -102,7 +103,8 @@ def follow(loop: Loop, bounds: Array, tube: FaceBounds, extra: int = EXTRA_STEPS
 def summarise(loop: Loop, bounds: Array, values: Array, tail: Array | None = None) -> Findings:
     """The findings of a table of bounds at steps 0, 1, …, and of a bound on all later steps if there is one.
 
-    A return to R(0) restarts a loop that has no memory. It is a proof then, and the later steps add nothing.
+    A return to R(0) restarts a loop that has no memory and no limit that begins later. It is a proof then, and the
+    later steps add nothing.
     """
     faces = loop.faces
     inside = (values[loop.horizon :] <= bounds)[:, faces.returning].all(axis=1)
@@ -111,7 +113,7 @@ def summarise(loop: Loop, bounds: Array, values: Array, tail: Array | None = Non
     if loop.invariance == "none":
         proof = "horizon"
         returns = []
-    elif returns and not loop.remembers:
+    elif returns and loop.restarts:
         proof = "return"
         values = values[: returns[0] + 1]
     elif tail is not None:
@@ -199,6 +201,8 @@ def _binding_bounds(loop: Loop, bounds: Array, values: Array, tail: Array | None
     else:
         table = np.vstack([values, tail])
         binding = limits_and_return(loop, last + 2)[:-1]
+        # A limit that begins even later begins within the tail.
+        binding[-1] = ~loop.faces.returning
     table = np.where(np.isfinite(table), table, np.inf)
     if not loop.between_samples:
         table[0] = np.where(settled_faces(loop), np.minimum(table[0], bounds), table[0])

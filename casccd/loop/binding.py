@@ -10,7 +10,7 @@ from casccd.modeling.symbols import typical_values
 
 def rests_on_tail(loop: Loop) -> bool:
     """Whether a proof for all time needs a bound on the tail: none is to return, or a return would not restart it."""
-    return loop.invariance == "tail" or (loop.invariance == "return" and loop.remembers)
+    return loop.invariance == "tail" or (loop.invariance == "return" and not loop.restarts)
 
 
 def binding_limits(loop: Loop, steps: int) -> Mask:
@@ -38,7 +38,7 @@ def binding_instants(loop: Loop, steps: int, parts: int) -> Mask:
     table = np.repeat(limits_and_return(loop, steps), parts, axis=0)[: steps * parts + 1]
     within = np.arange(len(table)) % parts > 0
     table[within] &= ~loop.faces.returning
-    return table
+    return table & loop.faces.begun(len(table), parts)
 
 
 def binding_rows(loop: Loop, steps: int) -> Mask:
@@ -55,7 +55,8 @@ def settled_faces(loop: Loop) -> Mask:
     if loop.region._is_symbolic:
         return np.zeros(len(faces), dtype=bool)
     fixed = [not is_symbolic(faces.bounds) or faces.bounds[i].is_constant() for i in range(len(faces))]
-    return faces.on_state & ~faces.returning & np.array(fixed, dtype=bool)
+    from_start = faces.on_state & ~faces.returning & ~faces.on_known & (faces.onsets == 0)
+    return from_start & np.array(fixed, dtype=bool)
 
 
 def enforced_faces(loop: Loop) -> Mask:

@@ -3,7 +3,7 @@
     z = (x, memory)     the plant's state, then the controller's memory, the delay line and the last input
     w = (v, noise)      what nature picks at each step
     u = clip(command)   what the controller gives at this step; the plant receives `applied`
-    s = (x, u, y, rate) the signals that limits and costs are linear in
+    s = (x, u, y, rate) the signals that limits and costs are linear in, and last any references of limits (`loop.known`)
 
 Every expression may also hold `constants` = (design, uncertain parameters, LQR gain).
 """
@@ -59,6 +59,8 @@ class Loop:
     faces: Faces
     constraints: Constraints
     cost: CostRows
+    references: ca.SX = dataclasses.field(default_factory=lambda: ca.SX(0, 1))
+    """The terms of limits that hold known parameters. They are the last of the problem's own signals."""
 
     @property
     def invariance(self) -> str:
@@ -67,6 +69,21 @@ class Loop:
     @property
     def between_samples(self) -> bool:
         return self.specification.between_samples
+
+    @property
+    def restarts(self) -> bool:
+        """Whether a run that is back in R(0) starts afresh: no memory acts, and no limit depends on the clock."""
+        return not (self.remembers or self.faces.onsets.any())
+
+    @property
+    def last_onset(self) -> int:
+        """The first sample at which every limit binds."""
+        return int(np.ceil(self.faces.onsets.max(initial=0.0)))
+
+    @property
+    def span(self) -> int:
+        """The steps that it takes to see the whole cost and every limit."""
+        return max(self.horizon, self.last_onset)
 
     @property
     def horizons(self) -> tuple[int, ...]:

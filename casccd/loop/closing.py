@@ -14,6 +14,8 @@ from casccd.loop.cost import cost_rows
 from casccd.loop.evaluator import Evaluator
 from casccd.loop.faces import Faces, limit_faces, return_faces, tabulate
 from casccd.loop.kind import Kind, kind_of
+from casccd.loop.known import with_known_moved
+from casccd.loop.settling import settling_faces
 from casccd.loop.validation import validate
 from casccd.modeling.controllers import Law, StateFeedback, Wiring
 from casccd.modeling.specification import Specification, horizons_of
@@ -23,7 +25,7 @@ from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
 
 def close_loop(problem: Specification) -> Loop:
     """The loop, if the parts fit together."""
-    loop = _wired(problem, kind_of(problem))
+    loop = with_known_moved(_wired(problem, kind_of(problem)))
     rows = len(loop.faces) + loop.cost.rows.shape[0]
     require_at_most(loop.horizon * rows, MAX_TUBE_VALUES, "horizon × the number of limits and cost rows")
     validate(loop)
@@ -55,7 +57,7 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
     names, units = _signal_names(problem)
     region, disturbances = _sets(problem)
     require_declared(design, uncertain, {"operating_region": region, "disturbance_set": disturbances})
-    require_declared(design, uncertain, {"Saturated's anti_windup": law.anti_windup})
+    require_declared(design, uncertain, {"Saturated's anti_windup": law.anti_windup}, besides=uncertain.known.symbols)
     return Loop(
         specification=problem,
         kind=kind,
@@ -166,6 +168,7 @@ def _faces(problem: Specification, region: ConvexSet, names: tuple[str, ...], un
     if problem.input_rate_set is not None:
         of_rates = {name: position[f"{name} rate"] for name in plant.inputs}
         limits += limit_faces(problem.input_rate_set, "input_rate_set", plant.inputs, of_rates, names)
+    limits += settling_faces(problem, names)
     if problem.invariance == "none":
         return tabulate(limits, [], units, plant)
     typical = region

@@ -1,13 +1,14 @@
 """Every limit, and the return to R(0), as one table of faces H s ≤ bound over the loop's signals s."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Mask, Matrix, as_vector, is_symbolic, simplest, symbolic
+from casccd.arrays import Array, Indices, Mask, Matrix, as_vector, is_symbolic, simplest, symbolic
 from casccd.errors import ModelError, count, listing, suggestion
 from casccd.modeling.plants import Plant
 from casccd.sets import Box, ConvexSet, Polytope, Zonotope
@@ -22,10 +23,15 @@ class Faces:
     """One row per face. A lower limit is stored negated, so that every face is an upper bound.
 
     `returning` marks the faces of R(0), which bind at the last step alone. `on_state` marks faces that involve the
-    plant's state only, `on_output` those on an output, and `on_rate` those that need the previous input.
+    plant's state only, `on_output` those on an output, and `on_rate` those that need the previous input. Those
+    that are `on_known` also take away a reference that holds a known parameter.
+
+    A limit binds from its entry of `onsets` on, in samples, which is a fraction only if it holds between samples. A
+    face is named by its subject, such as 'angle', and then by when it binds, such as ' from 0.3 s'.
     """
 
-    names: tuple[str, ...]
+    subjects: tuple[str, ...]
+    whens: tuple[str, ...]
     sides: tuple[str, ...]
     units: tuple[str, ...]
     H: Array
@@ -34,9 +40,24 @@ class Faces:
     on_state: Mask
     on_output: Mask
     on_rate: Mask
+    on_known: Mask
+    onsets: Array
 
     def __len__(self) -> int:
-        return len(self.names)
+        return len(self.subjects)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(subject + when for subject, when in zip(self.subjects, self.whens, strict=True))
+
+    @property
+    def first_steps(self) -> Indices:
+        """The step in which each face begins to bind. A proof covers the whole of that step."""
+        return np.floor(self.onsets).astype(np.intp)
+
+    def begun(self, instants: int, parts: int = 1) -> Mask:
+        """Which faces bind by each of the first `instants`, where a step has `parts` of them."""
+        return np.arange(instants)[:, None] / parts >= self.onsets
 
     def binding(self, steps: int, *, onward: bool) -> Mask:
         """Which limit binds at which of steps 0 … `steps`, as a (steps + 1) × faces table.
@@ -44,20 +65,22 @@ class Faces:
         Inputs act at steps 0 … steps − 1, and rates from step 1. If the run goes `onward`, the rate at the last step
         counts too: it joins this run to the next.
         """
-        table = np.tile(~self.returning, (steps + 1, 1))
+        table = ~self.returning & (np.arange(steps + 1)[:, None] >= self.first_steps)
         table[steps] &= self.on_state | (self.on_rate & onward)
         table[0] &= ~self.on_rate
         return table
 
 
 class Face(NamedTuple):
-    """One limit on the loop's signals s: `weights`·s[columns] ≤ `bound`."""
+    """One limit on the loop's signals s: `weights`·s[columns] ≤ `bound`, from the sample `onset` on."""
 
     name: str
     side: str
     columns: Sequence[int]
     weights: Array
     bound: Any
+    onset: float = 0.0
+    when: str = ""
 
 
 def limit_faces(
@@ -130,7 +153,8 @@ def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[st
     symbols = any(is_symbolic(face.bound) for face in faces)
     bounds = [face.bound for face in faces]
     return Faces(
-        names=tuple(face.name for face in faces),
+        subjects=tuple(face.name for face in faces),
+        whens=tuple(face.when for face in faces),
         sides=tuple(face.side for face in faces),
         units=tuple(_unit(row, units) for row in H),
         H=H,
@@ -139,15 +163,23 @@ def tabulate(limits: Sequence[Face], returns: Sequence[Face], units: Sequence[st
         on_state=np.count_nonzero(H[:, first_input:], axis=1) == 0,
         on_output=np.count_nonzero(H[:, first_output:first_rate], axis=1) > 0,
         on_rate=np.count_nonzero(H[:, first_rate:], axis=1) > 0,
+        on_known=np.zeros(len(faces), dtype=bool),
+        onsets=np.array([face.onset for face in faces], dtype=float),
     )
 
 
 def with_limits(faces: Faces, limits: Sequence[Face], units: Sequence[str], plant: Plant) -> Faces:
     """The table with further limits, which come after its own."""
-    columns = range(len(units))
-    rows = [Face(faces.names[i], faces.sides[i], columns, faces.H[i], faces.bounds[i]) for i in range(len(faces))]
+    added = tabulate(limits, [], units, plant)
     own = np.count_nonzero(~faces.returning)
-    return tabulate([*rows[:own], *limits], rows[own:], units, plant)
+    order = [*range(own), *range(len(faces), len(faces) + len(added)), *range(own, len(faces))]
+
+    def spliced(old: Any, new: Any) -> Any:
+        if is_symbolic(old) or is_symbolic(new):
+            return ca.vertcat(symbolic(old), symbolic(new))[order, 0]
+        return tuple((old + new)[i] for i in order) if isinstance(old, tuple) else np.concatenate([old, new])[order]
+
+    return Faces(*(spliced(getattr(faces, field.name), getattr(added, field.name)) for field in fields(Faces)))
 
 
 def _unit(row: Array, units: Sequence[str]) -> str:

@@ -34,7 +34,8 @@ def kind_of(problem: Specification) -> Kind:
     curved = [type(part).__name__ for part in parts if isinstance(part, NonlinearPlant | NonlinearFeedback)]
     switching = [type(part) for part in parts if isinstance(part, PiecewiseAffinePlant | Saturated | MPC)]
     uncertain = bool(problem.parameters._uncertain)
-    extras = [*curved, *["uncertain parameters"] * uncertain, *["between_samples=True"] * problem.between_samples]
+    ranged = "known parameters" if all(v.known for v in problem.parameters._uncertain) else "uncertain parameters"
+    extras = [*curved, *[ranged] * uncertain, *["between_samples=True"] * problem.between_samples]
     if switching and not extras:
         what = f"The horizon of a loop with {switching[-1].__name__}"
         require_at_most(horizons_of(problem)[-1], MAX_PIECEWISE_STEPS, what)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Mask
+from casccd.arrays import Array, Mask, symbolic
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.recorder import Name, Place, Recorder, Value
+from casccd.modeling.controllers import NonlinearFeedback, Saturated
 from casccd.modeling.plants import NonlinearPlant
 
 
@@ -110,14 +111,34 @@ def require_supported(loop: Loop) -> None:
     uncertain = loop.uncertain.symbols
     if isinstance(plant, NonlinearPlant):
         record(plant.f(loop.x, loop.u, loop.v), ca.vertcat(loop.x, loop.u, loop.v, uncertain), "f(x, u, v)")
+    if loop.uncertain.known and law.command is not None:
+        _require_smooth_schedule(loop)
     if law.command is not None:
-        record(law.command, ca.vertcat(law.measured, law.memory), "law(y)")
+        record(law.command, ca.vertcat(law.measured, law.memory, uncertain), "law(y)")
     if loop.uncertain:
         parts = {name: getattr(plant, name, None) for name in ("A", "B", "E", "offset", "C", "D", "F")}
         parts |= {"Q": loop.cost.rows, "The cost's x_ref or u_ref": loop.cost.targets}
         for name, part in parts.items():
             if isinstance(part, ca.SX):
                 record(part, uncertain, name, smooth=True)
+
+
+def _require_smooth_schedule(loop: Loop) -> None:
+    """A linear controller's gains and references are entries of matrices. Its clip need only have an enclosure."""
+    law = loop.law
+    known = loop.uncertain.known.symbols
+    controller = loop.specification.controller
+    if isinstance(controller, Saturated):
+        assert law.clip is not None
+        record(ca.vertcat(*map(symbolic, law.clip)), known, "Saturated's limit")
+        record(ca.SX(0, 1) if law.anti_windup is None else law.anti_windup, known, "Saturated's anti_windup")
+        controller = controller.controller
+    if isinstance(controller, NonlinearFeedback):
+        return
+    try:
+        record(ca.vertcat(law.command, law.update), known, "The controller", smooth=True)
+    except ModelError as error:
+        raise ModelError(f"{error} For a schedule with kinks, write the law as a NonlinearFeedback.") from None
 
 
 def _outputs(recorder: Recorder, code: int, node: ca.SX, operands: list[Value]) -> list[Value]:

@@ -99,18 +99,19 @@ def _plant_parts(loop: Loop) -> dict[str, Any]:
 
 def _controller_parts(loop: Loop) -> list[Any]:
     law = loop.law
-    parts = [law.command, law.update, law.rest, law.sensors.noise_set]
+    parts = [law.command, law.update, law.rest]
     if law.clip:
         parts += law.clip
     if law.predictive:
         parts += law.predictive.entries
-    if law.riccati:
-        parts += [law.riccati.Q, law.riccati.R]
     return parts
 
 
 def _require_known_symbols(loop: Loop) -> None:
-    """Design variables may appear anywhere, and uncertain parameters in the plant and the cost's rows alone."""
+    """Design variables may appear anywhere, and uncertain parameters in the plant and the cost's rows alone.
+
+    Known ones may also appear in the controller and the limits.
+    """
     plant = loop.plant
     require = partial(require_declared, loop.design, loop.uncertain)
     varying = _plant_parts(loop) | {"Q": loop.cost.rows, "The cost's x_ref or u_ref": loop.cost.targets}
@@ -120,11 +121,17 @@ def _require_known_symbols(loop: Loop) -> None:
         require({f"The region of mode {i}": region for i, (region, _) in enumerate(plant.modes)})
     require(varying, besides=ca.vertcat(loop.uncertain.symbols, loop.x, loop.u, loop.v))
 
-    own = ca.vertcat(loop.law.measured, loop.law.memory, loop.gain)
+    law = loop.law
+    known = loop.uncertain.known.symbols
+    own = ca.vertcat(law.measured, law.memory, loop.gain, known)
     for part in _controller_parts(loop):
         require({"The controller": part}, besides=own)
+    require({"The controller's noise": law.sensors.noise_set})
+    if law.riccati:
+        require({"LQR's Q": law.riccati.Q, "LQR's R": law.riccati.R})
 
     require({"The design cost": loop.cost.design, "A limit": loop.faces.bounds})
+    require({"A limit": loop.references}, besides=known)
     constraints = loop.constraints
     excess = ca.vertsplit(constraints.values - constraints.bounds)
     require({f"The constraint {name!r}": row for name, row in zip(constraints.names, excess, strict=False)})

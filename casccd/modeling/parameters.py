@@ -81,6 +81,11 @@ class Variables(tuple[Variable, ...]):
         return _joined([np.full(v.shape, np.nan) if v.guess is None else v.guess for v in self])
 
     @property
+    def known(self) -> "Variables":
+        """Those that the controller is told."""
+        return Variables(variable for variable in self if variable.known)
+
+    @property
     def size(self) -> int:
         return sum(variable.lower.size for variable in self)
 

@@ -1,13 +1,18 @@
 """What an engineer signs beside the limits."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 from casccd.errors import ModelError
+from casccd.modeling.plants import Plant
 
 
 class Requirement:
     """An entry of a problem's `requirements`."""
+
+    def _prepared(self, plant: Plant) -> Self:
+        """The same requirement, with bare numbers in place of quantities in the units of the plant's signals."""
+        return self
 
 
 def as_requirements(given: Any) -> tuple[Requirement, ...]:

@@ -23,10 +23,17 @@ def require_declared(
         for symbol in _symbols_in(part):
             if symbol.element_hash() in allowed:
                 continue
+            if symbol.element_hash() in _identities(uncertain.known.symbols):
+                raise ModelError(
+                    f"{what} depends on the known parameter {symbol.name()!r}, but must be the same over its whole "
+                    "range. Known parameters may appear in the plant, the controller's gains, references and clip, "
+                    "the limits, the requirements, and the cost's Q and targets."
+                )
             if symbol.element_hash() in _identities(uncertain.symbols):
                 raise ModelError(
                     f"{what} depends on the uncertain parameter {symbol.name()!r}. "
-                    "Uncertain parameters may appear in the plant and in the cost's Q and targets only."
+                    "Uncertain parameters may appear in the plant and in the cost's Q and targets only. "
+                    "If the controller is told its value, declare it with Parameters.known()."
                 )
             raise ModelError(
                 f"{what} depends on the undeclared symbol {symbol.name()!r}. Declare it with Parameters.design(), "

@@ -142,7 +142,7 @@ class _Slopes:
         loop = checker.loop
         self._checker = checker
         self._values = values
-        self._steps = loop.horizon * (_LOOKAHEAD if rests_on_tail(loop) else 1)
+        self._steps = loop.last_onset + loop.horizon * (_LOOKAHEAD if rests_on_tail(loop) else 1)
         self._binding = binding_rows(loop, self._steps)
         self._oracle = oracle_for(checker)
         self._cases = self._oracle.worst_cases(values, []) or []

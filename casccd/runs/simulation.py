@@ -38,11 +38,12 @@ def simulate(
     x0
         The plant's first state. Give a Trajectory alone, such as a counterexample, to replay all of it.
     disturbance
-        One row for each step, which sets the length of the run. By default zero, over the horizon.
+        One row for each step, which sets the length of the run. By default zero, over the horizon, or for
+        as long again after the start of the last `Settling`.
     noise
         The sensor noise, one row for each sample. By default zero.
     parameters
-        Values for uncertain parameters. By default the middle of each range.
+        Values for uncertain and known parameters. By default the middle of each range.
     substeps
         Rows of `disturbance`, and of the result, for each sample of a continuous plant.
     """
@@ -81,7 +82,7 @@ def _disturbances(loop: Loop, given: ArrayLike | None, substeps: int) -> Array:
     """One row for each substep: those that are given, or zeros over the longest horizon."""
     width = len(loop.plant.disturbances)
     if given is None:
-        rows = loop.horizons[-1] * substeps
+        rows = (loop.last_onset + loop.horizons[-1]) * substeps
         require_at_most(rows, MAX_RECORDING_STEPS, "horizon × substeps")
         given = np.zeros((rows, width))
     return _sequence(given, "disturbance", width, loop.plant._has("disturbances"))
@@ -124,7 +125,7 @@ def _run(runner: Runner, start: Array, v: Array, *, noise: Array | None, parts: 
     trace = runner.run(case)
     if runner.regions is not None:
         runner.regions.require_covered(trace.points[:rows, 0, runner.formulas.x])
-    binding = loop.faces.binding(rows, onward=False)
+    binding = loop.faces.binding(rows, onward=False) & loop.faces.begun(rows + 1, parts)
     binding[:parts] &= ~loop.faces.on_rate
     return trajectory_of(runner, trace, worst_breach(runner, trace, binding))
 

@@ -70,7 +70,7 @@ class Proof:
         if self._is_over(self._face_table()) and not self._is_over(face_peaks(first)):
             self._try_envelope()
         if refinement.settle(self._unmet(refinement.limits())):
-            if not self._only_polishes and (loop.invariance == "return" or not loop.remembers):
+            if not self._only_polishes and (loop.invariance == "return" or loop.restarts):
                 refinement.settle(self._unmet(refinement.returns()))
             refinement.doubt = ""
             refinement.spent = False
@@ -165,7 +165,7 @@ class Proof:
             if cover.work > _FOLLOW_SHARE * PROOF_WORK:
                 refinement.doubt = "The budget for following it ran out."
                 return so_far
-            if 2 * cover.steps > max(_MOST_HORIZONS * loop.horizon, _MOST_STEPS):
+            if 2 * cover.steps > max(_MOST_HORIZONS * loop.span, _MOST_STEPS):
                 return so_far
             cover.redo(2 * cover.steps)
             longer = self._findings()

@@ -81,7 +81,7 @@ class Proof:
         loop = self._loop
         tube = self.tube
         window = max(loop.horizon, _FIRST_WINDOW)
-        checkpoint = loop.horizon + window
+        checkpoint = loop.span + window
         for _ in range(loop.horizon):
             self._bound_step(may_return=False)
             self._advance()
@@ -102,7 +102,7 @@ class Proof:
                     return whole
                 window *= 2
                 checkpoint += window
-                if checkpoint > loop.horizon + max(_EXTRA_STEPS, loop.horizon) or self.exhausted:
+                if checkpoint > loop.span + max(_EXTRA_STEPS, loop.horizon) or self.exhausted:
                     return so_far
             self._advance()
 

@@ -164,7 +164,8 @@ def _watching(loop: Loop, operands: ca.SX) -> Loop:
         return np.pad(mask, (0, 2 * count))
 
     watching = Faces(
-        names=(*faces.names, *names, *names),
+        subjects=(*faces.subjects, *names, *names),
+        whens=(*faces.whens, *[""] * (2 * count)),
         sides=(*faces.sides, *["upper"] * count, *["lower"] * count),
         units=(*faces.units, *[""] * (2 * count)),
         H=np.vstack([np.pad(faces.H, ((0, 0), (0, count))), picks, -picks]),
@@ -173,6 +174,8 @@ def _watching(loop: Loop, operands: ca.SX) -> Loop:
         on_state=marked(faces.on_state),
         on_output=marked(faces.on_output),
         on_rate=marked(faces.on_rate),
+        on_known=marked(faces.on_known),
+        onsets=np.pad(faces.onsets, (0, 2 * count)),
     )
     return dataclasses.replace(
         loop,

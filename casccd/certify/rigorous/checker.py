@@ -44,7 +44,7 @@ class RigorousChecker(LinearChecker):
                 constraint_bounds=below(evaluate.vector(loop.constraints.bounds)),
             )
             tube = _BallBounds(loop, evaluate, instance.bounds)
-            extra = min(EXTRA_STEPS, affordable_steps(loop) - loop.horizon)
+            extra = min(EXTRA_STEPS, affordable_steps(loop) - loop.span)
             findings = follow(loop, instance.bounds, tube, extra)
             # Support values are attained, so a whole ball past a limit shows that some trajectory does break it.
             broken = any(tube.balls[step][face] > limits[face] for face, step in findings.suspects)

@@ -18,11 +18,13 @@ def uncovered(what: str) -> ModelError:
 
 def require_covered(loop: Loop) -> None:
     if loop.kind is Kind.UNCERTAIN:
-        raise uncovered("uncertain parameters")
+        raise uncovered("known parameters" if loop.uncertain.known == loop.uncertain else "uncertain parameters")
     if loop.kind is not Kind.LINEAR:
         raise uncovered(f"a {loop.kind} loop")
     if loop.between_samples:
         raise uncovered("between_samples=True")
+    if affordable_steps(loop) < loop.last_onset:
+        raise uncovered(f"a Settling that begins after step {affordable_steps(loop):,}, in a loop this large")
     if affordable_steps(loop) < loop.horizons[0]:
         raise ModelError(
             f"The rigorous proof does not cover a loop this large: with {loop.z.shape[0]:,} states and these "

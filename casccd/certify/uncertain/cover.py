@@ -111,7 +111,7 @@ class Cover:
         # Where those tubes return at the horizon, a piece that does not is only too wide.
         returns = self.at_points.returns_at == loop.horizon and loop.invariance == "return"
         self._asked: Mask = ~loop.faces.returning | returns
-        self._extra: int = 0 if returns and not system.remembers else 4 * self.at_points.followed
+        self._extra: int = 0 if returns and not (system.remembers or loop.last_onset) else 4 * self.at_points.followed
         return tube.findings
 
     def _passes(self, findings: Findings) -> bool:

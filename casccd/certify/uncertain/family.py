@@ -57,7 +57,7 @@ class Family:
         """A search of the box for the values that are worst for each face."""
         loop = self.loop
         bounds = self.instance.bounds
-        steps = loop.horizon * _LOOKAHEAD if rests_on_tail(loop) else loop.horizon
+        steps = loop.last_onset + loop.horizon * _LOOKAHEAD if rests_on_tail(loop) else loop.horizon
         binding = limits_and_return(loop, steps)
         sizes = self._face_sizes()
 

@@ -55,7 +55,7 @@ class PiecewiseOracle(Oracle):
         loop = self.loop
         system = self.checker.system(design)
         if steps is None:
-            steps = FURTHER * loop.horizon if rests_on_tail(loop) else loop.horizon
+            steps = loop.last_onset + FURTHER * loop.horizon if rests_on_tail(loop) else loop.horizon
         aims, adversary = self._begin(system, steps, known, seed=next(self._seeds))
         before = aims.of_rows(adversary.peaks)
         if self.checker.latest is not None:

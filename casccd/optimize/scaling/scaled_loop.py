@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from casccd.arrays import Array, Indices, distinct_rows
+from casccd.arrays import Array, Indices
 from casccd.certify.checkers import checker_for
 from casccd.errors import ModelError
 from casccd.loop.binding import binding_limits
@@ -17,7 +17,7 @@ from casccd.optimize.oracles.plain_tube import PlainTube, has_plain_tube
 from casccd.optimize.scaling.design_terms import DesignTerms
 from casccd.optimize.scaling.gains import Gains
 from casccd.optimize.scaling.linear_model import Lineariser
-from casccd.optimize.scaling.typical_sizes import choose_scales, usual_inputs
+from casccd.optimize.scaling.typical_sizes import choose_scales, opposite_sides, usual_inputs
 from casccd.optimize.scaling.variables import Space, middle
 from casccd.results.certificate import Certificate
 from casccd.results.margin import Margin
@@ -134,7 +134,6 @@ def _constraint_scales(swings: Array, bounds: Array) -> Array:
 
 def _twins(loop: Loop) -> Indices:
     """A number for each limit, shared only by faces that are opposite sides of one limit, or of R(0)."""
-    _, direction, _ = distinct_rows(loop.faces.H)
-    of_faces = 2 * direction + loop.faces.returning
+    of_faces = opposite_sides(loop.faces)
     of_others = 2 * len(of_faces) + np.arange(len(loop.constraints) + 1)
     return np.append(of_faces, of_others)

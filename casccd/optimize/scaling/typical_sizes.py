@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from casccd.arrays import Array, distinct_rows
+from casccd.arrays import Array, Indices, distinct_rows
 from casccd.loop.closed_loop import Loop
 from casccd.loop.evaluator import Evaluator
+from casccd.loop.faces import Faces
 from casccd.loop.instance import Instance
 from casccd.optimize.scaling.linear_model import LinearModel
 from casccd.sets import ConvexSet, Polytope
@@ -19,7 +20,7 @@ def input_range(loop: Loop, instance: Instance) -> tuple[Array, Array]:
     states = loop.x.shape[0]
     inputs = loop.u.shape[0]
     H = loop.faces.H[:, states : states + inputs]
-    rows = H.any(axis=1) & np.isfinite(instance.bounds)
+    rows = H.any(axis=1) & np.isfinite(instance.bounds) & ~loop.faces.on_known & (loop.faces.onsets == 0)
     if not rows.any():
         return np.full(inputs, -np.inf), np.full(inputs, np.inf)
     H, bounds = H[rows], instance.bounds[rows]
@@ -94,16 +95,25 @@ def _memory_sizes(model: LinearModel, x: Array, w: Array, u: Array) -> Array:
     return _positive(memory)
 
 
+def opposite_sides(faces: Faces) -> Indices:
+    """A number for each face, shared only by the opposite sides of one limit, or of R(0)."""
+    _, direction, _ = distinct_rows(faces.H)
+    kinds = np.column_stack([direction, faces.returning, faces.onsets])
+    return np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+
+
 def _face_sizes(loop: Loop, instance: Instance, model: LinearModel, signals: Array) -> Array:
     """Each face's distance from the middle or, where that is next to nothing, the size of its signal.
 
-    The two sides of one limit share their mean distance, so that mirror images stay equal.
+    The two sides of one limit share their mean distance, so that mirror images stay equal. A band that is entered
+    later need not hold the middle, and its size is its half-width.
     """
     faces = loop.faces
-    _, direction, factor = distinct_rows(faces.H)
-    pair = 2 * direction + faces.returning
-    distance = np.nan_to_num(np.abs((instance.bounds - faces.H @ model.signal_values) / factor), posinf=0)
-    mean_distance = np.bincount(pair, distance) / np.maximum(np.bincount(pair), 1)
+    _, _, factor = distinct_rows(faces.H)
+    pair = opposite_sides(faces)
+    distance = np.nan_to_num((instance.bounds - faces.H @ model.signal_values) / np.abs(factor), posinf=0, neginf=0)
+    distance = np.where(faces.onsets > 0, distance, np.abs(distance))
+    mean_distance = np.abs(np.bincount(pair, distance)) / np.maximum(np.bincount(pair), 1)
     room = mean_distance[pair] * np.abs(factor)
     signal_size = np.abs(faces.H) @ signals
     return _positive(np.where(room > 1e-6 * signal_size, room, signal_size))

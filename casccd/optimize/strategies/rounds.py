@@ -121,7 +121,7 @@ def run_rounds(search: Search, start: Array, prepare: Prepare) -> None:
 
 def first_lookahead(loop: Loop) -> int:
     """The last step whose limits the search holds."""
-    return max(_FIRST_LOOKAHEAD * loop.horizon, 20) if rests_on_tail(loop) else loop.horizon
+    return max(_FIRST_LOOKAHEAD * loop.horizon, 2 * loop.last_onset, 20) if rests_on_tail(loop) else loop.horizon
 
 
 def _tightened(tightening: Array, candidate: Candidate, result: NlpResult) -> Array:

@@ -59,7 +59,7 @@ def search_piecewise(search: Search, start: Array) -> None:
 
 def _saturation_pays(search: Search, best: Candidate) -> bool:
     """Whether a few steps from the best design so far gain anything, with the limits held within the horizon only."""
-    walk = _Walk(search, best.design, search.loop.horizon)
+    walk = _Walk(search, best.design, search.loop.span)
     cost = best.certificate.cost
     return walk.learn(best.design) and walk.settle(fine=False, most=_TRIAL_STEPS).cost < cost - _PAYS * abs(cost)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Indices, distinct_rows, simplest, symbolic
+from casccd.arrays import Array, Indices, Mask, distinct_rows, simplest, symbolic
 from casccd.loop.binding import binding_rows, settled_faces
 from casccd.loop.closed_loop import Loop
 from casccd.symbolic.tube import Rows, Scales
@@ -60,7 +60,8 @@ def choose_directions(loop: Loop, scales: Scales, steps: int, parts: int) -> Dir
     for node in range(1, parts + 1):
         # The end of a step is the next sample, unless the signal jumps there with u or v.
         watched = np.flatnonzero(moving if node < parts else moving & ~on_state)
-        directions = _with_node(directions, node, faces=faces[watched], at_sample=of_faces[watched], steps=steps)
+        during = np.arange(steps)[:, None] >= loop.faces.first_steps[faces[watched]]
+        directions = _with_node(directions, node, faces=faces[watched], at_sample=of_faces[watched], during=during)
     return directions
 
 
@@ -94,13 +95,14 @@ def _rows_with_symbols(matrix: ca.SX) -> list[int]:
     return sorted({row for row, entry in entries if not entry.is_constant()})
 
 
-def _with_node(directions: Directions, node: int, *, faces: Indices, at_sample: Multiples, steps: int) -> Directions:
-    """Watch these faces at one more node of every step, along copies of the directions that they have `at_sample`."""
+def _with_node(directions: Directions, node: int, *, faces: Indices, at_sample: Multiples, during: Mask) -> Directions:
+    """Watch these faces at one more node of the steps `during`, along copies of their directions `at_sample`."""
     count = directions.matrix.shape[0]
     copied, position = np.unique(at_sample.index, return_inverse=True)
-    index = np.append(directions.limits.index, np.tile(count + position, steps))
-    factor = np.append(directions.limits.factor, np.tile(at_sample.factor, steps))
-    added_rows = Rows(np.tile(faces, steps), np.repeat(np.arange(steps), len(faces)))
+    step, column = np.nonzero(during)
+    index = np.append(directions.limits.index, count + position[column])
+    factor = np.append(directions.limits.factor, at_sample.factor[column])
+    added_rows = Rows(faces[column], step)
     return Directions(
         matrix=directions.matrix[[*range(count), *copied.tolist()], :],
         node=np.append(directions.node, np.full(len(copied), node)),
