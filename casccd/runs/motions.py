@@ -72,10 +72,12 @@ class FormulaMotion:
 class AffineMotion:
     """An exact `Motion` by matrices over the arguments: one for all runs, one for each, or one for each of `regions`.
 
-    Uncertain parameters act through the matrices, so their pull is zero.
+    Uncertain parameters act through the matrices, so their pull is zero, unless `slopes` gives the derivatives of each
+    matrix in them, with the axes (matrix, parameter, row, column).
     """
 
-    def __init__(self, matrices: Array, regions: Regions | None = None) -> None:
+    def __init__(self, matrices: Array, regions: Regions | None = None, slopes: Array | None = None) -> None:
+        self._slopes = slopes
         self._matrices = matrices
         self._regions = regions
 
@@ -90,8 +92,13 @@ class AffineMotion:
 
     def pull(self, arguments: Array, adjoints: Array) -> Array:
         if len(self._matrices) == 1:
-            return adjoints @ self._matrices[0]
-        return np.einsum("ri,rij->rj", adjoints, self._of_each(arguments))
+            pulls = adjoints @ self._matrices[0]
+        else:
+            pulls = np.einsum("ri,rij->rj", adjoints, self._of_each(arguments))
+        if self._slopes is not None:
+            moved = (self._slopes @ arguments[:, None, :, None])[..., 0]
+            pulls[:, -1 - moved.shape[1] : -1] = (moved @ adjoints[..., None])[..., 0]
+        return pulls
 
     def _of_each(self, arguments: Array) -> Array:
         if self._regions is None:

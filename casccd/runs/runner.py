@@ -26,6 +26,8 @@ from casccd.runs.runge_kutta import enough_substeps, runge_kutta
 
 # Runge-Kutta steps for each that a search would take: an error near 1e-6.
 _FINER = 4
+# The share of a parameter's range over which a sampled plant is differenced.
+_DIFFERENCE = 1e-4
 # Entries of the points of one batch: 16 MB for each array of that size.
 _BATCH_ENTRIES = 2_000_000
 
@@ -121,7 +123,7 @@ class Slopes:
 class Runner:
     """Runs a loop at one design.
 
-    An `accurate` one is behind `simulate` and every verdict. Any other takes fixed Runge-Kutta steps where the loop is
+    An `accurate` one is behind `simulate` and every verdict. Any other takes fixed Runge-Kutta steps where the plant is
     nonlinear, which is far quicker, and only guides an adversary.
     """
 
@@ -252,9 +254,9 @@ class Runner:
 
     def _motion(self, cases: Cases) -> Motion:
         loop = self.loop
-        if loop.kind is Kind.NONLINEAR and not self._accurate:
-            return FormulaMotion(self.formulas.integrated(cases.parts, self.substeps), self._shared)
         if isinstance(loop.plant, NonlinearPlant):
+            if not self._accurate:
+                return FormulaMotion(self.formulas.integrated(cases.parts, self.substeps), self._shared)
             if loop.plant.discrete:
                 return FormulaMotion(self.formulas.rates, self._shared)
             lower, upper = self.instance.region.bounds()
@@ -262,7 +264,18 @@ class Runner:
         alike = (cases.parameters == cases.parameters[0]).all()
         distinct = cases.parameters[:1] if alike else cases.parameters
         matrices = np.concatenate([self.matrices(values, cases.parts) for values in distinct])
-        return AffineMotion(np.insert(matrices, [-1] * loop.uncertain.size, 0.0, axis=2), self.regions)
+        places = [-1] * loop.uncertain.size
+        slopes = None
+        if loop.kind is Kind.NONLINEAR and loop.uncertain and not self._accurate:
+            slopes = np.insert([self._matrix_slopes(values, cases.parts) for values in distinct], places, 0.0, axis=3)
+        return AffineMotion(np.insert(matrices, places, 0.0, axis=2), self.regions, slopes)
+
+    def _matrix_slopes(self, parameters: Array, parts: int) -> Array:
+        """A linear plant's matrix differenced in each parameter, towards the middle of its range."""
+        uncertain = self.loop.uncertain
+        moves = _DIFFERENCE * (uncertain.upper - uncertain.lower) * np.where(parameters > uncertain.middle, -1, 1)
+        moved = np.concatenate([self.matrices(parameters + move, parts) for move in np.diag(moves)])
+        return (moved - self.matrices(parameters, parts)) / np.where(moves != 0, moves, 1.0)[:, None, None]
 
     def matrices(self, parameters: Array, parts: int) -> Array:
         """Each mode's matrix over (x, applied input, v, 1), for one part of a step."""

@@ -14,6 +14,7 @@ import numpy as np
 from casccd.arrays import Array, Mask
 from casccd.certify.nonlinear.flow import Stride, stride
 from casccd.certify.nonlinear.forms import Basis, Forms, boxed, size
+from casccd.certify.nonlinear.hold import Hold, Holds, is_held
 from casccd.certify.nonlinear.pieces import Domain, Frame, Piece, hull
 from casccd.certify.nonlinear.program import Ledger, Program, Recorded
 from casccd.certify.nonlinear.step_size import StepSize
@@ -66,6 +67,7 @@ class Programs:
         self._control = Recorded(ca.vertcat(loop.clipped, loop.closed(loop.update)), rows, design)
         self._plant = Recorded(loop.dynamics(loop.applied), rows, design)
         self._observe = Recorded(loop.watched, rows, design)
+        self.holds = Holds(loop) if is_held(loop) else None
 
     def model(self, instance: Instance) -> "Model":
         return Model(
@@ -114,8 +116,9 @@ class Enclosure:
         self.model = model
         self.detail = detail
         self._watched = watched
+        self._hold = self._hold_over(pieces)
         # Time within a stride is a symbol too, and comes first.
-        self._clocks = 0 if loop.plant.discrete else 1
+        self._clocks = 0 if loop.plant.discrete or self._hold else 1
         self.state = self._start(pieces)
         coordinates = len(pieces[0].lower)
         suspects = slice(1 + self._clocks, 1 + self._clocks + coordinates)
@@ -173,6 +176,9 @@ class Enclosure:
         rows = model.rows
         if model.loop.plant.discrete:
             return now.with_rows(rows.x, model.plant(now, self.ledger)), -np.inf
+        if self._hold:
+            assert share == 1
+            return now.with_rows(rows.x, self._hold(now.rows(rows.x), model.plant(now, self.ledger), self.ledger)), -np.inf
         varying = model.v.generators.shape[1] if model.between_samples else 0
         bounds: Array | float = -np.inf
         self.step_size.begin(share)
@@ -209,6 +215,14 @@ class Enclosure:
         self.state = self._tidied(now)
         errors = size(self.state.data[:, rows.x, self.state.basis.errors])
         self.slack = np.maximum(self.slack, (errors / self.detail.scale).max(axis=1))
+
+    def _hold_over(self, pieces: Sequence[Piece]) -> Hold | None:
+        model = self.model
+        if model.rows.holds is None:
+            return None
+        lower = np.array([piece.lower[model.domain.starts :] for piece in pieces])
+        upper = np.array([piece.upper[model.domain.starts :] for piece in pieces])
+        return model.rows.holds(model.instance, lower, upper)
 
     def _start(self, pieces: Sequence[Piece]) -> Forms:
         """Each coordinate of a piece is a symbol."""

@@ -39,15 +39,22 @@ class Enclosures:
     def __call__(self, centre: System, lower: Array, upper: Array) -> System:
         """The system over the box, from the one at its centre. Raises `Undecidable` at a pole."""
         instance = centre.instance
+        matrices = self.spreads(centre.matrices, instance.constants, instance.certain, lower=lower, upper=upper)
+        return System(self._loop, instance, *matrices)
+
+    def spreads(
+        self, at_centre: Sequence[Array], constants: Array, certain: Array, *, lower: Array, upper: Array
+    ) -> list[Matrix]:
+        """The matrices over the box, from their values and the loop's `constants` at its centre."""
         size = len(lower)
         radius = (upper - lower) / 2
-        slopes = self._gradients(instance.constants)[0].reshape(size, -1) * radius[:, None]
-        bounds = np.abs(self._curvatures(lower, upper, instance.certain)).max(axis=0).ravel()
+        slopes = self._gradients(constants)[0].reshape(size, -1) * radius[:, None]
+        bounds = np.abs(self._curvatures(lower, upper, certain)).max(axis=0).ravel()
         curvatures = bounds[: size * slopes.size].reshape(size * size, -1)
         errors = np.outer(radius, radius).ravel() @ curvatures / 2
         matrices: list[Matrix] = []
         first = 0
-        for matrix, (rows, columns) in zip(centre.matrices, self._places, strict=True):
+        for matrix, (rows, columns) in zip(at_centre, self._places, strict=True):
             entries = slice(first, first + len(rows))
             first = entries.stop
             # A, which comes first, is a Spread even if it is certain: the tube picks its arithmetic by the type of A.
@@ -56,7 +63,7 @@ class Enclosures:
                 matrix.terms[1:, rows, columns] = slopes[:, entries]
                 matrix.error[rows, columns] = errors[entries]
             matrices.append(matrix)
-        return System(self._loop, instance, *matrices)
+        return matrices
 
 
 def _uncertain_places(matrix: Matrix, theta: ca.SX) -> tuple[Indices, Indices]:

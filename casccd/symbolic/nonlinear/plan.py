@@ -9,6 +9,7 @@ import numpy as np
 from casccd.arrays import Array, Mask, symbolic
 from casccd.loop.binding import binding_instants, settled_faces
 from casccd.loop.closed_loop import Loop
+from casccd.modeling.plants import LinearPlant
 from casccd.runs.runge_kutta import enough_substeps
 from casccd.symbolic.linear.bodies import Body, body_of
 from casccd.symbolic.step import loop_step
@@ -33,13 +34,23 @@ class Plan:
         substeps = enough_substeps(loop, design)
         self.parts = max(substeps, _FEWEST_PARTS) if loop.between_samples else 1
         self._sets = loop.region, loop.disturbance_set, loop.noise_set
-        self.step = _watching(loop, loop_step(loop, scales, parts=self.parts, substeps=substeps).closed)
-        """(z, w, constants) ↦ z⁺, and `Loop.watched` with a column for each part of the step."""
+        self._substeps = substeps
+        is_linear = isinstance(loop.plant, LinearPlant)
+        sampled = loop_step(loop, scales, parts=self.parts, substeps=None if is_linear else substeps)
+        self.prepare = sampled.prepare
+        """(design, parameters) ↦ c, which is `Loop.constants` and then the matrices of a linear plant."""
+        self.prepared_step = _watching(loop, sampled.closed)
+        """`step`, in c. It is exact for a linear plant, however stiff."""
         self.binding: Mask = binding_instants(loop, steps, self.parts)
         """Instants × faces."""
         self.binding[0] &= ~settled_faces(loop)
         if loop.invariance != "return":
             self.binding &= ~loop.faces.returning
+
+    @cached_property
+    def step(self) -> ca.Function:
+        """(z, w, constants) ↦ z⁺, and `Loop.watched` with a column for each part of the step."""
+        return _watching(self.loop, loop_step(self.loop, self.scales, parts=self.parts, substeps=self._substeps).closed)
 
     @cached_property
     def faces(self) -> Array:
@@ -65,7 +76,8 @@ class Plan:
 def _watching(loop: Loop, closed: ca.Function) -> ca.Function:
     """The step `closed`, with the cost's rows less their targets below its signals."""
     w = ca.SX.sym("w", closed.size1_in(1))
-    following, signals = closed(loop.z, w, loop.constants)
+    c = ca.vertcat(loop.constants, ca.SX.sym("data", closed.size1_in(2) - loop.constants.shape[0]))
+    following, signals = closed(loop.z, w, c)
     targets = ca.repmat(symbolic(loop.cost.targets), 1, signals.shape[1])
     watched = ca.densify(ca.vertcat(signals, symbolic(loop.cost.rows) @ signals - targets))
-    return ca.Function("step", [loop.z, w, loop.constants], [following, watched])
+    return ca.Function("step", [loop.z, w, c], [following, watched])

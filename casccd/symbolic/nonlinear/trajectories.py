@@ -66,7 +66,10 @@ class Sweeps:
 
 
 class _Run:
-    """Builds the graphs of `Sweeps`, each by repeating a graph of one step."""
+    """Builds the graphs of `Sweeps`, each by repeating a graph of one step.
+
+    The `data` that every step shares, such as a sampled plant, is worked out once for a run, with its derivatives.
+    """
 
     def __init__(self, plan: Plan) -> None:
         loop = plan.loop
@@ -78,23 +81,30 @@ class _Run:
         inflows = [_point(plan, _DISTURBANCES) for _ in range(plan.parts)] + [_point(plan, _NOISE)]
         picks, points = zip(*inflows, strict=True)
         w = ca.vertcat(*picks)
-        self._step_inputs = [w, self._design, loop.uncertain.symbols]
-        self._following, self._observed = plan.step(loop.z, ca.vertcat(*points), loop.constants)
+        given = ca.vertcat(self._design, loop.uncertain.symbols)
+        self._data = ca.SX.sym("data", plan.prepare.size1_out(0) - given.shape[0])
+        data_slopes = ca.SX.sym("slopes", self._data.shape[0], loop.design.size)
+        self._step_inputs = [w, self._design, loop.uncertain.symbols, self._data, ca.vec(data_slopes)]
+        self._following, self._observed = plan.prepared_step(loop.z, ca.vertcat(*points), ca.vertcat(given, self._data))
+        self._moving = ca.vertcat(self._z, self._design, self._data)
         self._z_slopes = ca.SX.sym("slopes", z0.shape[0], loop.design.size)
-        self._chain = ca.vertcat(self._z_slopes, ca.SX.eye(loop.design.size))
+        self._chain = ca.vertcat(self._z_slopes, ca.SX.eye(loop.design.size), data_slopes)
 
         design = ca.MX.sym("design", loop.design.size)
         parameters = ca.MX.sym("parameters", loop.uncertain.size)
         start_pick = ca.MX.sym("start", start.shape[0])
         self._ws = ca.MX.sym("w", w.shape[0], self._steps)
         self._arguments = [design, ca.veccat(parameters, start_pick, self._ws)]
-        self._held = [ca.repmat(part, 1, self._steps) for part in (design, parameters)]
+        self._data_values = ca.densify(plan.prepare(design, parameters)[given.shape[0] :, 0])
+        held = [design, parameters, self._data_values, ca.vec(ca.densify(ca.jacobian(self._data_values, design)))]
+        self._held = [ca.repmat(part, 1, self._steps) for part in held]
         first = ca.Function("first", [start, self._design], [z0, ca.densify(ca.jacobian(z0, self._design))])
         self._first, self._first_slopes = first(start_pick, design)
 
     def values(self) -> Compiled:
         forward = self._repeated([self._z], [self._following, self._observed], carried=1)
-        _, observed = forward(self._first, self._ws, *self._held)
+        *held, data_slopes = self._held
+        _, observed = forward(self._first, self._ws, *held, ca.MX(*data_slopes.shape))
         return Compiled(self._arguments, [observed])
 
     def slopes(self) -> Compiled:
@@ -113,18 +123,23 @@ class _Run:
         adjoint = ca.SX.sym("adjoint", order)
         weights = ca.SX.sym("weights", self._observed.numel())
         weighted = ca.dot(adjoint, self._following) + ca.dot(weights, ca.vec(self._observed))
-        pull = ca.gradient(weighted, ca.vertcat(self._z, self._design))
+        pull = ca.gradient(weighted, self._moving)
         bend = ca.densify(self._chain.T @ self._along_design(pull))
         state = ca.vertcat(self._z, ca.vec(self._z_slopes))
-        backward = self._repeated([adjoint, state, weights], [pull[:order], ca.vec(bend)], carried=1)
+        on_data = pull[order + self._design.shape[0] :, 0]
+        backward = self._repeated([adjoint, state, weights], [pull[:order], ca.vec(bend), on_data], carried=1)
         states = ca.MX.sym("states", state.shape[0], self._steps)
         seeds = ca.MX.sym("seeds", weights.shape[0], self._steps)
-        _, bends = backward(ca.DM.zeros(order), states, seeds[:, ::-1], self._ws[:, ::-1], *self._held)
-        return Compiled([*self._arguments, states, seeds], [ca.sum2(bends)])
+        _, bends, on_data = backward(ca.DM.zeros(order), states, seeds[:, ::-1], self._ws[:, ::-1], *self._held)
+        design = self._arguments[0]
+        pulls = ca.MX.sym("pulls", self._data.shape[0])
+        of_data = ca.densify(ca.hessian(ca.dot(pulls, self._data_values), design)[0])
+        bent = ca.Function("bent", [*self._arguments, pulls], [ca.vec(of_data)])(*self._arguments, ca.sum2(on_data))
+        return Compiled([*self._arguments, states, seeds], [ca.sum2(bends) + bent])
 
     def _along_design(self, expression: ca.SX) -> ca.SX:
-        """The total derivative in the design: directly, and through z."""
-        return ca.jtimes(expression, ca.vertcat(self._z, self._design), self._chain)
+        """The total derivative in the design: directly, and through z and the data."""
+        return ca.jtimes(expression, self._moving, self._chain)
 
     def _repeated(self, inputs: list[ca.SX], outputs: list[ca.SX], *, carried: int) -> ca.Function:
         """A step taken once for each step of the run. Its first `carried` outputs are the next step's first inputs."""
