@@ -34,8 +34,8 @@ class Leaf:
     """`table` bounds the watched table for one piece.
 
     `slack` is that of its `Enclosure`, and `blame` says how much of it each coordinate causes. `work` is its share of
-    what its batch cost. `last` has the columns (centre, generators) of a zonotope that holds z at the last step, if one
-    was found and may be needed.
+    what its batch cost. `last` has the columns (centre, generators) of a zonotope that holds (z, parameters) at the last
+    step, if one was found and may be needed.
     """
 
     piece: Piece
@@ -69,7 +69,8 @@ class Cover:
         self.leaves = self.enclose([whole])
         if len(whole.lower) <= _TRACKED and model.is_curved and self.work < most_work / 2:
             affordable = min(_TRACKED, int(np.sqrt(2 * _PASS_WORK / self._operations)))
-            self.detail = Detail(second_order=True, window=max(affordable - len(whole.lower), 0), scale=scale)
+            window = max(affordable - len(whole.lower), 0) if model.multiplies_signals else 0
+            self.detail = Detail(second_order=True, window=window, scale=scale)
             self.leaves = _improved(self.leaves, self.enclose([whole]))
 
     @property
@@ -90,7 +91,7 @@ class Cover:
             lost = run.lost | ~np.isfinite(tables).all(axis=(1, 2))
             self.work += run.ledger.work
             self._operations = run.ledger.operations
-            lasts = run.state.data[:, : self.model.rows.memory.stop]
+            lasts = run.state.data[:, : self.model.rows.parameters.stop]
             keeps_last = ~lost & np.isfinite(lasts).all(axis=(1, 2)) & (self.model.loop.invariance != "none")
             for i, piece in enumerate(batch):
                 leaf = Leaf(

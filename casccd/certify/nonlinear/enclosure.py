@@ -20,6 +20,7 @@ from casccd.certify.nonlinear.program import Ledger, Program, Recorded
 from casccd.certify.nonlinear.step_size import StepSize
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
+from casccd.modeling.plants import NonlinearPlant
 
 # Disturbance symbols that keep their identity and their shape. Older ones become errors.
 _KEPT_SYMBOLS = 512
@@ -103,6 +104,12 @@ class Model:
     def is_curved(self) -> bool:
         return any(program.nodes for program in (self.control, self.plant, self.observe))
 
+    @property
+    def multiplies_signals(self) -> bool:
+        """Whether products of disturbances can arise. A clip makes none, and nor does an uncertain coefficient."""
+        loop = self.loop
+        return isinstance(loop.plant, NonlinearPlant) or not ca.is_linear(loop.command, ca.vertcat(loop.z, loop.w))
+
 
 class Enclosure:
     """The loop's `state` for a batch of pieces, and bounds on the rows `watched` over `Loop.watched`.
@@ -178,7 +185,7 @@ class Enclosure:
             return now.with_rows(rows.x, model.plant(now, self.ledger)), -np.inf
         if self._hold:
             assert share == 1
-            return now.with_rows(rows.x, self._hold(now.rows(rows.x), model.plant(now, self.ledger), self.ledger)), -np.inf
+            return now.with_rows(rows.x, self._hold(now, model.plant, self.ledger, self.detail.scale)), -np.inf
         varying = model.v.generators.shape[1] if model.between_samples else 0
         bounds: Array | float = -np.inf
         self.step_size.begin(share)

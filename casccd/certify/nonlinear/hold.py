@@ -9,8 +9,8 @@ import numpy as np
 
 from casccd.arrays import Array, symbolic
 from casccd.certify.nonlinear.arithmetic import product
-from casccd.certify.nonlinear.forms import Forms, boxed, padded, size
-from casccd.certify.nonlinear.program import Ledger
+from casccd.certify.nonlinear.forms import Forms, boxed, size
+from casccd.certify.nonlinear.program import Ledger, Program
 from casccd.certify.uncertain.enclosure import Enclosures
 from casccd.certify.uncertain.spread import Spread
 from casccd.loop.closed_loop import Loop
@@ -66,28 +66,31 @@ class Hold:
         self._errors = errors
         self._trouble = trouble
 
-    def __call__(self, x: Forms, rates: Forms, ledger: Ledger) -> Forms:
-        """x⁺. The parameters' symbols are the last of the ledger's suspects."""
+    def __call__(self, now: Forms, plant: Program, ledger: Ledger, scale: Array | float) -> Forms:
+        """x⁺, where x is the first rows of `now` and `plant` gives ẋ. The parameters are the ledger's last suspects.
+
+        All that the step leaves open becomes one error for each state. It is blamed by its share of that state's
+        `scale`, since its share of ẋ stays large however little the loop still moves.
+        """
+        own = Ledger(ledger.suspects, blame=np.zeros(ledger.blame.shape))
+        rates = plant(now, own)
         pieces, states, width = rates.data.shape
         count = self._terms.shape[1] - 1
-        moved = padded(x.data, width) + self._terms[:, 0] @ rates.data
-        left = np.zeros((count, pieces, states))
-        sways = np.zeros((count, pieces, states))
+        moved = self._terms[:, 0] @ rates.data
+        left = (self._errors @ np.maximum(-rates.low, rates.high)[..., None])[..., 0]
         for i in np.flatnonzero(self._terms[:, 1:].any(axis=(0, 2, 3))).tolist():
             slope = (self._terms[:, 1 + i] @ rates.data).reshape(-1, width)
             symbol = np.zeros(slope.shape)
             symbol[:, ledger.suspects.stop - count + i] = 1.0
             form, radius = product(rates.basis, symbol, slope)
             moved += form.reshape(moved.shape)
-            left[i] = radius.reshape(pieces, states)
-            sways[i] = size(slope).reshape(pieces, states)
-            ledger.charge(states, pieces * width)
-        missed = (self._errors @ np.maximum(-rates.low, rates.high)[..., None])[..., 0]
-        ledger.charge(1, pieces * width)
-        ledger.trouble = ledger.trouble or self._trouble
-        if not (left.any() or missed.any()):
-            return Forms.of(rates.basis, moved)
-        caused = left + missed * sways / (sways.sum(axis=0) + 1e-300)
-        shares = caused / (size(moved[..., 1:]) + 1e-300)
-        ledger.blame[:, ledger.blame.shape[1] - count :] += np.nan_to_num(shares.sum(axis=2).T, posinf=0.0)
-        return Forms.of(rates.basis, boxed(moved, left.sum(axis=0) + missed))
+            left += radius.reshape(left.shape)
+            own.charge(states, pieces * width)
+        left += size(moved[..., now.width :])
+        following = now.data[:, :states] + moved[..., : now.width]
+
+        shares = own.blame / (own.blame.sum(axis=1, keepdims=True) + 1e-300)
+        ledger.blame += np.nan_to_num(shares * (left / scale).sum(axis=1, keepdims=True), posinf=0.0)
+        ledger.charge(own.operations, pieces * width)
+        ledger.trouble = ledger.trouble or own.trouble or self._trouble
+        return Forms.of(rates.basis, boxed(following, left) if left.any() else following)

@@ -14,7 +14,7 @@ from casccd.certify.nonlinear.enclosure import SWAMPED, Model
 from casccd.certify.nonlinear.refinement import PROOF_WORK, Refinement
 from casccd.certify.nonlinear.step_size import ESCAPES
 from casccd.certify.remainders.proof import Envelope, Remainders
-from casccd.certify.remainders.starts import ZonotopeHull
+from casccd.certify.remainders.starts import LaterStart
 from casccd.loop.binding import limits_and_return, rests_on_tail
 from casccd.loop.watched import cost_table_of
 from casccd.modeling.plants import NonlinearPlant
@@ -185,7 +185,7 @@ class Proof:
         sets = [leaf.last for leaf in cover.leaves if leaf.last is not None]
         if len(sets) < len(cover.leaves):
             return None
-        later = self._remainders().envelope(self._instance, ZonotopeHull(sets))
+        later = self._remainders().envelope(self._instance, LaterStart.of(sets, self._loop.uncertain.middle, cover.steps))
         if later is not None and (later.onward(0) <= limits).all():
             return later.onward(0)
         return self._periodic_tail(limits)

@@ -5,23 +5,21 @@ inside its range. No real run can then be the first to leave one, since until it
 So the linear bounds hold for the real loop, for as long as they hold for the linear one.
 """
 
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.remainders.ranges import Fit, Fitter, Fitters
-from casccd.certify.remainders.starts import ZonotopeHull
-from casccd.certify.remainders.tube import Bounds, RelaxedTubes
-from casccd.certify.uncertain.pieces import Piece
+from casccd.certify.remainders.starts import LaterStart
+from casccd.certify.remainders.tube import Bounds, RelaxedTubes, Restarted, where_begun
+from casccd.certify.uncertain.pieces import Piece, split_weights
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
 from casccd.loop.relaxation import Relaxation
-from casccd.sets import Box, ConvexSet, Zonotope
+from casccd.sets import Box, Zonotope
 
 # Rounds in which ranges are looked for, and further ones in which those that hold are narrowed.
 _ROUNDS = 20
@@ -57,7 +55,10 @@ class Attempt:
 
 
 class Envelope:
-    """Proved bounds on a loop's faces: for all time, or up to the horizon if the problem asks for no more."""
+    """Proved bounds on a loop's faces: for all time, or up to the horizon if the problem asks for no more.
+
+    A limit has −∞ at the steps before it begins.
+    """
 
     def __init__(self, loop: Loop, tubes: RelaxedTubes, attempts: list[Attempt]) -> None:
         self._loop = loop
@@ -115,7 +116,8 @@ class Envelope:
         for attempt in self._attempts:
             bounds = attempt.bounds
             later = np.tile(bounds.tail, (self.steps + 2 - len(bounds.values), 1))
-            tables.append(np.minimum(np.vstack([bounds.values, later])[:, :faces], attempt.fit.ceilings[:faces]))
+            table = np.minimum(np.vstack([bounds.values, later])[:, :faces], attempt.fit.ceilings[:faces])
+            tables.append(where_begun(table, bounds.first_steps[:faces]))
         return np.max(tables, axis=0)
 
 
@@ -128,11 +130,10 @@ class Remainders:
         self.fitters = Fitters(self.relaxation)
         self._tubes = RelaxedTubes(self.relaxation)
 
-    def envelope(self, instance: Instance, start: ZonotopeHull | None = None) -> Envelope | None:
-        """From R(0), or from a `start` that is a set of the whole of z. None if no ranges were found to hold."""
+    def envelope(self, instance: Instance, start: LaterStart | None = None) -> Envelope | None:
+        """From R(0), or from a later `start`, whose step is then row 0. None if no ranges were found to hold."""
         if start is not None:
-            region = cast(ConvexSet, start)  # A tube asks of its start only the support.
-            instance = dataclasses.replace(instance, region=region, memory_start=0 * instance.memory_start)
+            instance = Restarted.of(instance, start)
         try:
             attempts = self._cover(instance)
         except ModelError:
@@ -150,7 +151,7 @@ class Remainders:
             return []
         if (box.lower == box.upper).all():
             return [middle]
-        weights = 1 / np.where(box.lower < box.upper, box.upper - box.lower, np.inf)
+        weights = self._split_weights(instance, box, middle.fit)
         pending = [(box, middle)]
         ends = [self._attempt(instance, Piece(end, end), middle.found, _ROUNDS) for end in box]
         goal = min(self._merit(instance, attempt) for attempt in (middle, *ends))
@@ -170,6 +171,12 @@ class Remainders:
             done.append(whole)
         return done
 
+    def _split_weights(self, instance: Instance, box: Piece, fit: Fit) -> Array:
+        """How much a unit of each parameter's width loosens a bound. That of a setpoint loosens none."""
+        if len(box.lower) == 1:
+            return np.ones(1)
+        return split_weights(box, lambda piece: self._tubes.first_values(instance, fit, piece))
+
     def _attempt(self, instance: Instance, piece: Piece, ranges: Array, rounds: int) -> Attempt | None:
         """The narrowest ranges that hold, going on from these; or else the last that were tried, if any had a fit."""
         fitter = self.fitters(instance)
@@ -188,7 +195,7 @@ class Remainders:
                 return latest if will_do else self._narrowed(instance, piece, fitter, latest)
             if _holds(fit, latest.found):
                 break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
-            if is_wide and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
+            if is_wide and fit.lines.errors.any() and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
                 break
             excesses.append(self._late_excess(instance, latest))
             fit = _fit_short_of_kinks(fitter, latest) or _next_fit(fitter, latest)

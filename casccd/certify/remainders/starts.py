@@ -1,14 +1,18 @@
 """Sets from which a relaxed tube starts. A tube asks of them only their support."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from casccd.arrays import Array
 from casccd.sets import ConvexSet
 
-# Generators that a zonotope keeps, for each of its coordinates.
+# Generators that a zonotope keeps, for each of its coordinates, and those that all the zonotopes of a hull share.
 _KEPT = 24
+_KEPT_IN_ALL = 128
+# A parameter that varies by less than this share of its value is fixed but for rounding, and nothing leans on it.
+_FIXED = 1e-9
 
 
 class ZonotopeHull:
@@ -27,6 +31,34 @@ class ZonotopeHull:
         return np.max(values, axis=0)
 
 
+@dataclass(frozen=True, eq=False)
+class LaterStart:
+    """At `step`, every run's z is in `rest` + `lean` (θ − the middle of θ's range), for its own parameters θ."""
+
+    rest: ZonotopeHull
+    lean: Array
+    step: int
+
+    @classmethod
+    def of(cls, zonotopes: Sequence[Array], middle: Array, step: int) -> "LaterStart":
+        """From zonotopes that together hold (z, θ). Any lean is sound.
+
+        The one of least squares keeps what a hull alone would lose: that a state is near its own setpoint.
+        """
+        order = len(zonotopes[0]) - len(middle)
+        centred = [np.column_stack([each[:, 0] - np.append(np.zeros(order), middle), each[:, 1:]]) for each in zonotopes]
+        mean = np.mean([each[:, 0] for each in centred], axis=0)
+        spread = np.hstack([np.column_stack([each[:, 0] - mean, each[:, 1:]]) for each in centred])
+        sizes = np.abs(spread[order:]).max(axis=1, keepdims=True, initial=0.0)
+        scale = np.where(sizes > _FIXED * np.abs(middle)[:, None], sizes, np.inf)
+        lean = (np.linalg.lstsq((spread[order:] / scale).T, spread[:order].T)[0] / scale).T
+        rests = [each[:order] - lean @ each[order:] for each in centred]
+        kept = _KEPT_IN_ALL // len(rests)
+        if kept < _KEPT:
+            rests = [simplified(rest, max(kept, 1)) for rest in rests]
+        return cls(ZonotopeHull(rests), lean, step)
+
+
 class Moved:
     """The set `of`, less `origin` in its first coordinates."""
 
@@ -43,16 +75,16 @@ class Moved:
         return self._of._support(directions) - directions @ self._origin
 
 
-def simplified(zonotope: Array) -> Array:
+def simplified(zonotope: Array, most: int = _KEPT) -> Array:
     """The columns (centre, generators) of a zonotope that holds this one, with few generators.
 
-    They are the largest ones, and a box about the rest along their principal axes.
+    They are the largest ones, `most` for each coordinate, and a box about the rest along their principal axes.
     """
     centre, generators = np.split(zonotope, [1], axis=1)
     widths = np.abs(generators).sum(axis=1, keepdims=True)
     scale = np.where(widths > 0, widths, 1.0)
     order = np.argsort(-np.linalg.norm(generators / scale, axis=0))
-    kept, rest = np.split(generators[:, order], [_KEPT * len(generators)], axis=1)
+    kept, rest = np.split(generators[:, order], [most * len(generators)], axis=1)
     scaled = rest / scale
     axes = np.linalg.eigh(scaled @ scaled.T)[1]
     return np.hstack([centre, kept, scale * axes * np.abs(axes.T @ scaled).sum(axis=1)])

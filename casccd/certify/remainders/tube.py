@@ -9,7 +9,7 @@ from typing import cast
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Mask, Matrix, simplest, symbolic
+from casccd.arrays import Array, Indices, Mask, Matrix, simplest, symbolic
 from casccd.certify.findings import EXTRA_STEPS, FaceBounds
 from casccd.certify.linear.between import ContinuousBounds, CutStep
 from casccd.certify.linear.checker import LinearChecker
@@ -17,7 +17,7 @@ from casccd.certify.linear.matrices import magnitude
 from casccd.certify.linear.sampled import SampledBounds, loop_directions
 from casccd.certify.linear.system import System
 from casccd.certify.remainders.ranges import Fit
-from casccd.certify.remainders.starts import Moved
+from casccd.certify.remainders.starts import LaterStart, Moved
 from casccd.certify.uncertain.enclosure import Enclosures
 from casccd.certify.uncertain.pieces import Piece
 from casccd.loop.closed_loop import Loop
@@ -47,10 +47,23 @@ _ENCLOSURE_WORK = 25
 
 
 @dataclass(frozen=True, eq=False)
+class Restarted(Instance):
+    """An instance whose runs go on from a later start. Its region is that start's `rest`, a set of the whole of z."""
+
+    start: LaterStart
+
+    @classmethod
+    def of(cls, instance: Instance, start: LaterStart) -> "Restarted":
+        """A tube asks of its region only the support."""
+        return cls(**vars(instance) | {"region": start.rest, "memory_start": 0 * instance.memory_start}, start=start)
+
+
+@dataclass(frozen=True, eq=False)
 class Bounds:
     """A row of `values` for each step, then a `tail` for all later steps, which may be infinite.
 
-    The columns are the real loop's faces, then each operand, then each operand's negative.
+    The columns are the real loop's faces, then each operand, then each operand's negative. Each counts from its row
+    in `first_steps` on, which `values` always has.
     """
 
     system: System
@@ -58,6 +71,7 @@ class Bounds:
     values: Array
     tail: Array
     cost_table: Array
+    first_steps: Indices
 
 
 class RelaxedTubes:
@@ -68,11 +82,16 @@ class RelaxedTubes:
         sizes = relaxation.operand_count, len(relaxation.bends), len(relaxation.bends)
         lines = Lines(*(ca.SX.sym(name, size) for name, size in zip(Lines._fields, sizes, strict=True)))
         origin = ca.SX.sym("origin", real.x.shape[0] + real.u.shape[0])
-        added = ca.vertcat(*lines, origin)
+        lean = ca.SX.sym("lean", real.z.shape[0], real.uncertain.size)
+        added = ca.vertcat(*lines, origin, ca.vec(lean))
         unbounded = np.full(added.shape[0], np.inf)
         design = Variables([*real.design, Variable("relaxation", added, -unbounded, unbounded)])
         self._real = real
-        self._loop = dataclasses.replace(_about(_watching(*relaxation.linear(lines)), origin), design=design)
+        x, u = ca.vertsplit(origin, [0, real.x.shape[0], origin.shape[0]])
+        z = ca.vertcat(x, ca.SX(real.memory.shape[0], 1))
+        if real.uncertain:
+            z += lean @ (real.uncertain.symbols - real.uncertain.middle)
+        self._loop = dataclasses.replace(_about(_watching(*relaxation.linear(lines)), z, u), design=design)
         self._first_input = Evaluator(real.constants, [at_centre(real, real.clipped)], vectors=[0])
         self._checker = LinearChecker(self._loop)
         self._directions = loop_directions(self._loop)
@@ -80,6 +99,21 @@ class RelaxedTubes:
 
     def bounds(self, instance: Instance, fit: Fit, piece: Piece) -> Bounds:
         """For all parameters in the piece, from the instance's start. Raises `Undecidable` at a pole."""
+        system, parts, tube = self._tube(instance, fit, piece)
+        first_steps = self._loop.faces.first_steps
+        if isinstance(instance, Restarted):
+            first_steps = np.maximum(first_steps - instance.start.step, 0)
+        targets = np.append(instance.bounds, fit.ends)
+        hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends)
+        values, tail = self._followed(tube, targets, hopeless, first_steps, self._most_steps(system, parts))
+        return Bounds(system, parts, values, tail, tube.cost_table, first_steps)
+
+    def first_values(self, instance: Instance, fit: Fit, piece: Piece) -> Array:
+        """The `values` of `bounds` up to the horizon."""
+        return _or_infinite(self._tube(instance, fit, piece)[2].advance(self._loop.horizon + 1))
+
+    def _tube(self, instance: Instance, fit: Fit, piece: Piece) -> tuple[System, int, SampledBounds | ContinuousBounds]:
+        """The system, the parts that each of its steps is cut into, and its tube at the start."""
         is_wide = (piece.lower < piece.upper).any()
         states = self._real.x.shape[0]
         origin = np.zeros(states + self._real.u.shape[0])
@@ -87,7 +121,11 @@ class RelaxedTubes:
         if is_wide:
             origin = np.append(np.mean(region.bounds(), axis=0)[:states], self._first_input(instance.constants)[0])
             region = cast(ConvexSet, Moved(region, origin[:states]))
-        centre = self._checker.instance(np.concatenate([instance.design, *fit.lines, origin]), piece.centre)
+        lean = np.zeros((self._real.z.shape[0], self._real.uncertain.size))
+        if isinstance(instance, Restarted):
+            lean = instance.start.lean
+        design = np.concatenate([instance.design, *fit.lines, origin, lean.ravel(order="F")])
+        centre = self._checker.instance(design, piece.centre)
         system = self._checker.system(dataclasses.replace(centre, region=region, memory_start=instance.memory_start))
         if is_wide:
             system = self._enclosures(system, piece.lower, piece.upper)
@@ -102,10 +140,7 @@ class RelaxedTubes:
         else:
             parts = 0
             tube = SampledBounds(system, self._directions, system.recursion())
-        targets = np.append(instance.bounds, fit.ends)
-        hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends)
-        values, tail = self._followed(tube, targets, hopeless, self._most_steps(system, parts))
-        return Bounds(system, parts, values, tail, tube.cost_table)
+        return system, parts, tube
 
     def support(self, bounds: Bounds, directions: Array, steps: int) -> Array:
         """Along rows over the real loop's signals, at samples 0 … `steps`."""
@@ -122,12 +157,14 @@ class RelaxedTubes:
         work = 10 * rows * columns * system.order
         if not isinstance(system.A, np.ndarray):
             work *= _ENCLOSURE_WORK * (1 + self._loop.uncertain.size)
-        return self._loop.horizon + min(EXTRA_STEPS, int(_EXTRA_WORK / work))
+        return self._loop.span + min(EXTRA_STEPS, int(_EXTRA_WORK / work))
 
-    def _followed(self, tube: FaceBounds, targets: Array, hopeless: Array, most_steps: int) -> tuple[Array, Array]:
+    def _followed(
+        self, tube: FaceBounds, targets: Array, hopeless: Array, first_steps: Indices, most_steps: int
+    ) -> tuple[Array, Array]:
         """The values and the tail. It stops when the tail has settled, or the tube passes what is `hopeless`."""
         needed = ~self._loop.faces.returning
-        values = tube.advance(self._loop.horizon + 1)
+        values = tube.advance(max(self._loop.horizon, first_steps.max(initial=0)) + 1)
         runaway = np.minimum(_RUNAWAY * np.abs(values[:, needed]).max(initial=0.0), hopeless)
         no_tail = np.full(len(needed), np.inf)
         tail = no_tail
@@ -135,15 +172,21 @@ class RelaxedTubes:
             earlier = tail
             found = tube.tail()
             tail = tail if found is None else np.fmin(tail, found)
-            if _has_settled(values, earlier, tail, targets)[needed].all() or len(values) > most_steps:
+            if _has_settled(values, earlier, tail, targets, first_steps)[needed].all() or len(values) > most_steps:
                 return _or_infinite(values), _or_infinite(tail)
             values = np.vstack([values, tube.advance(min(3 * len(values), most_steps))])
         return _or_infinite(values), no_tail
 
 
-def _has_settled(values: Array, earlier: Array, tail: Array, targets: Array) -> Mask:
+def where_begun(table: Array, first_steps: Indices) -> Array:
+    """The table, with −∞ in each column before its first step."""
+    return np.where(np.arange(len(table))[:, None] >= first_steps, table, -np.inf)
+
+
+def _has_settled(values: Array, earlier: Array, tail: Array, targets: Array, first_steps: Indices) -> Mask:
     """The tail's bounds that more steps would hardly lower. One that alone misses its target must be closer."""
     spread = np.ptp(values, axis=0) + 1e-3 * np.abs(values).max(axis=0)
+    values = where_begun(values, first_steps)
     last = values[-2:].max(axis=0)
     decides = (last <= targets) & (targets < tail)
     slack = np.fmin(tail - np.where(decides, last, values.max(axis=0)), earlier - tail)
@@ -187,22 +230,22 @@ def _watching(loop: Loop, operands: ca.SX) -> Loop:
     )
 
 
-def _about(loop: Loop, origin: ca.SX) -> Loop:
-    """The same loop, whose plant counts its state and its input from `origin`. The signals stay as they were.
+def _about(loop: Loop, z: ca.SX, u: ca.SX) -> Loop:
+    """The same loop, which counts its state from `z` and its plant's input from `u`. The signals stay as they were.
 
     An enclosure over uncertain parameters errs in proportion to the state, so it is far tighter about the middle of
     the tube than about a zero that the loop is never near.
     """
     plant = loop.plant
     assert isinstance(plant, LinearPlant) and loop.command is not None
-    x, u = ca.vertsplit(origin, [0, loop.x.shape[0], origin.shape[0]])
+    x, memory = ca.vertsplit(z, [0, loop.x.shape[0], z.shape[0]])
     offset = symbolic(plant.offset) + symbolic(plant.A) @ x + symbolic(plant.B) @ u
-    expressions = [loop.command, loop.update, loop.signals]
-    command, update, signals = ca.substitute(expressions, [loop.x], [loop.x + x])
+    expressions = [loop.command, loop.update, loop.signals, loop.applied]
+    command, update, signals, applied = ca.substitute(expressions, [loop.z], [loop.z + z])
     moved = copy.copy(plant)
     store(moved, offset=ca.densify(offset - x if plant.discrete else offset))
     return dataclasses.replace(
-        loop, plant=moved, command=command, update=update, signals=signals, applied=loop.applied - u
+        loop, plant=moved, command=command, update=update - memory, signals=signals, applied=applied - u
     )
 
 

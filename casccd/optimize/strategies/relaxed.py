@@ -12,10 +12,12 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.remainders.proof import Envelope, Remainders
+from casccd.certify.remainders.tube import where_begun
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.faces import limit_faces, with_limits
 from casccd.loop.instance import Instances
+from casccd.loop.known import with_references
 from casccd.loop.relaxation import Lines
 from casccd.optimize.incumbent import Search
 from casccd.optimize.nlp.result import NlpResult
@@ -125,7 +127,8 @@ class _Rounds:
         late = self._envelope.onward(self._steps) - np.maximum(bounds, self._envelope.until(self._steps).max(axis=0))
         if (late / sizes)[limits].max(initial=0.0) > _LATE:
             self._steps = min(2 * self._steps, _MOST_LOOKAHEAD)
-        searched = inner.scaled.oracle.measure(self._design, self._steps, self._cases)[1].max(axis=0)
+        measured = inner.scaled.oracle.measure(self._design, self._steps, self._cases)[1]
+        searched = where_begun(measured, inner.loop.faces.first_steps).max(axis=0)
         beyond = np.maximum(self._envelope.onward(0) - searched, 0.0) / sizes
         # A limit that R(0) touches at step 0 can be left no room.
         tightening[limits] = np.where(beyond > 0, _TIGHTENING * beyond + _LEAST_TIGHTENING, 0.0)[limits]
@@ -157,4 +160,4 @@ def _unclipped(loop: Loop) -> Loop:
     columns = {name: loop.names.index(name) for name in loop.plant.inputs}
     limits = limit_faces(Box(*loop.law.clip), "The clip", loop.plant.inputs, columns, loop.names)
     faces = with_limits(loop.faces, limits, loop.units, loop.plant)
-    return dataclasses.replace(loop, law=dataclasses.replace(loop.law, clip=None), faces=faces)
+    return with_references(dataclasses.replace(loop, law=dataclasses.replace(loop.law, clip=None), faces=faces))
