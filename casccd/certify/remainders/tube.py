@@ -103,7 +103,8 @@ class RelaxedTubes:
         first_steps = self._loop.faces.first_steps
         if isinstance(instance, Restarted):
             first_steps = np.maximum(first_steps - instance.start.step, 0)
-        targets = np.append(instance.bounds, fit.ends)
+        # Any other end of a range is cheaper to move than to hold a tail to.
+        targets = np.append(instance.bounds, np.where(fit.at_kinks, fit.ends, np.inf))
         hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends)
         values, tail = self._followed(tube, targets, hopeless, first_steps, self._most_steps(system, parts))
         return Bounds(system, parts, values, tail, tube.cost_table, first_steps)
