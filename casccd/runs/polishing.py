@@ -39,7 +39,11 @@ class Switching(Protocol):
 
 def hunt(system: Switching, adversary: Adversary) -> None:
     """Raise all of the adversary's peaks, unless they are very many."""
-    adversary.add(adversary.scattered(RANDOM_RUNS))
+    scattered = adversary.scattered(RANDOM_RUNS)
+    if len(scattered.distinct()) == 1:
+        adversary.add(scattered[:1])  # Every set is a point, as in a step response, so this is the only run.
+        return
+    adversary.add(scattered)
     steps, rows = _peaks_by_priority(adversary)
     if not len(steps):
         return

@@ -147,7 +147,9 @@ class _Walk:
             tube = ScenarioTube(self._scenarios, self.steps, self._cases, self.design)
             here = self._merit(tube, self.design)
             size = float(np.nan_to_num(abs(here[0]), posinf=0)) or self._scaled.typical_cost
-            tube.stiffness = stiffness * size * self._per_size() ** 2
+            # Far from the limits the penalty dwarfs the cost, and a spring that is sized by the cost holds nothing back.
+            merit = size + np.nan_to_num(self._penalty * here[1], posinf=0)
+            tube.stiffness = stiffness * merit * self._per_size() ** 2
             biases = (_COARSE, _FINE) if fine else (_COARSE,)
             step = self._search.descend(tube, self.design, biases=biases, tightening=self.tightening)
             self._penalty = max(self._penalty / 2, 2 * step.multipliers @ self._scaled.limit_scales)
