@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from casccd.arrays import as_number
 from casccd.errors import ModelError
 from casccd.magnitudes import in_unit
 from casccd.modeling.frozen import store
+from casccd.modeling.plants import Plant
 
 # A disk for gains of a thousand times either way is within 0.12° of the largest that any sampled loop has.
 _MOST_GAIN = 60.0
@@ -16,6 +17,10 @@ _MOST_GAIN = 60.0
 
 class Requirement:
     """An entry of a problem's `requirements`."""
+
+    def _prepared(self, plant: Plant) -> Self:
+        """The same requirement, with bare numbers in place of quantities in the units of the plant's signals."""
+        return self
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from casccd.certify.nonlinear.enclosure import SWAMPED, Model
 from casccd.certify.nonlinear.refinement import PROOF_WORK, Refinement
 from casccd.certify.nonlinear.step_size import ESCAPES
 from casccd.certify.remainders.proof import Envelope, Remainders
-from casccd.certify.remainders.starts import ZonotopeHull
+from casccd.certify.remainders.starts import LaterStart
 from casccd.loop.binding import limits_and_return, rests_on_tail
 from casccd.loop.watched import cost_table_of
 from casccd.modeling.plants import NonlinearPlant
@@ -70,7 +70,7 @@ class Proof:
         if self._is_over(self._face_table()) and not self._is_over(face_peaks(first)):
             self._try_envelope()
         if refinement.settle(self._unmet(refinement.limits())):
-            if not self._only_polishes and (loop.invariance == "return" or not loop.remembers):
+            if not self._only_polishes and (loop.invariance == "return" or loop.restarts):
                 refinement.settle(self._unmet(refinement.returns()))
             refinement.doubt = ""
             refinement.spent = False
@@ -166,7 +166,7 @@ class Proof:
             if cover.work > _FOLLOW_SHARE * PROOF_WORK:
                 refinement.doubt = "The budget for following it ran out."
                 return so_far
-            if 2 * cover.steps > max(_MOST_HORIZONS * loop.horizon, _MOST_STEPS):
+            if 2 * cover.steps > max(_MOST_HORIZONS * loop.span, _MOST_STEPS):
                 return so_far
             cover.redo(2 * cover.steps)
             longer = self._findings()
@@ -186,7 +186,7 @@ class Proof:
         sets = [leaf.last for leaf in cover.leaves if leaf.last is not None]
         if len(sets) < len(cover.leaves):
             return None
-        later = self._remainders().envelope(self._instance, ZonotopeHull(sets))
+        later = self._remainders().envelope(self._instance, LaterStart.of(sets, self._loop.uncertain.middle, cover.steps))
         if later is not None and (later.onward(0) <= limits).all():
             return later.onward(0)
         return self._periodic_tail(limits)
