@@ -164,6 +164,11 @@ def _from_file(
         raise ModelError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     try:
         file = as_path(path)
+        if not file.is_absolute() and not file.exists():
+            raise CasccdError(
+                f"There is no {file} in the working directory. "
+                f"For a file beside the model, write Path(__file__).parent / {str(file)!r}."
+            )
         text = read_text(file, encoding)
         if not text.strip():
             raise CasccdError(f"{file} is empty.")

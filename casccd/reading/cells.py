@@ -28,6 +28,8 @@ class BadLine(CasccdError):
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
+        self.line = line
+        self.cause = cause
 
 
 def is_number(cell: str) -> bool:

@@ -1,6 +1,8 @@
 """A table whose rows have labels and whose headings are not known beforehand, such as a maker's list of parts."""
 
 import itertools
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,6 +28,9 @@ _NO_UNIT = ("", "-", "[-]", "(-)", "unit", "units")
 _SUMMARIES = ("total", "totals", "sum", "subtotal", "grand_total", "average", "mean")
 # A header has numbers within this many lines below it.
 _LOOKAHEAD = 4
+
+# $12, 12 € or 1.5 kg. A letter right after the digits is no unit: 22k may be 22,000, and 6204Z is a name.
+_AMOUNT = re.compile(r"([$€£¥₹]) ?([-+.,\d].*)|([-+.,\d].*?)(?: ?([$€£¥₹%°])| ([^\d\s].*))")
 
 _Row = tuple[int, list[str]]
 
@@ -57,6 +62,8 @@ def read_labelled(text: str, wanted: Sequence[str] | None, decimal: str | None) 
     columns = {i: [_plain(cells[i]) for _, cells in rows] for i, name in enumerate(names) if name}
     if key in columns and (folded(names[key]) in _LABELS or not all(map(is_number, columns[key]))):
         del columns[key]
+    for i in columns.keys() - {key}:
+        columns[i], units[i] = _without_unit(columns[i], units[i])
     read = [i for i, cells in columns.items() if _is_numeric(cells)]
     if wanted is not None:
         read = _named(wanted, {i: names[i] for i in columns}, header_line)
@@ -66,9 +73,15 @@ def read_labelled(text: str, wanted: Sequence[str] | None, decimal: str | None) 
     labels = _labels(rows, key)
     # With no column of numbers, reading them all names the first cell that is none.
     cells = {names[i]: columns[i] for i in read or columns}
+    try:
+        numbers = read_numbers(cells, numbered, delimiter, decimal, 'decimal="{}"')
+    except BadLine as error:
+        if wanted is None and len(read) > 1 and "decimal" not in error.cause:
+            raise BadLine(error.line, f"{error.cause} To read only some columns, name them in columns=.") from None
+        raise
     return Labelled(
         labels=labels,
-        numbers=read_numbers(cells, numbered, delimiter, decimal, 'decimal="{}"'),
+        numbers=numbers,
         units={names[i]: units[i] for i in read},
         unread={names[i]: _why_unread(cells, numbered) for i, cells in columns.items() if i not in read},
     )
@@ -116,7 +129,7 @@ def _label_column(names: Sequence[str], rows: Sequence[_Row]) -> int:
             return headings.index(heading)
     for i in range(len(names)):
         column = [_plain(cells[i]) for _, cells in rows]
-        if not _is_numeric(column) and all(column[1:]) and (i == 0 or len(set(column)) == len(column)):
+        if not _is_numeric(_without_unit(column, "")[0]) and all(column[1:]) and (i == 0 or len(set(column)) == len(column)):
             return i
     return 0
 
@@ -128,7 +141,7 @@ def _holds_units(cells: Sequence[str], key: int) -> bool:
 def _labels(rows: Sequence[_Row], key: int) -> list[str]:
     lines: dict[str, int] = {}
     for line, cells in rows:
-        label = cells[key]
+        label = _as_typed(cells[key])
         if not label:
             raise BadLine(line, "the row has no label.")
         if label in lines:
@@ -139,6 +152,21 @@ def _labels(rows: Sequence[_Row], key: int) -> list[str]:
             )
         lines[label] = line
     return list(lines)
+
+
+def _as_typed(label: str) -> str:
+    """The label as a keyboard writes what it looks like: with plain spaces, and each accent joined to its letter."""
+    return unicodedata.normalize("NFC", re.sub("[\u00a0\u202f\u2009]", " ", label))
+
+
+def _without_unit(cells: list[str], heading_unit: str) -> tuple[list[str], str]:
+    """The bare numbers and their unit, if every cell has the same one and the heading has no other."""
+    matches = [_AMOUNT.fullmatch(cell[:200]) for cell in cells]
+    amounts = [(match[2] or match[3], match[1] or match[4] or match[5]) for match in matches if match]
+    units = {unit for _, unit in amounts} | ({heading_unit} - {""})
+    if len(amounts) == len(cells) and len(units) == 1 and all(is_number(number) for number, _ in amounts):
+        return [number for number, _ in amounts], units.pop()
+    return cells, heading_unit
 
 
 def _named(wanted: Sequence[str], names: dict[int, str], header_line: int) -> list[int]:

@@ -37,6 +37,9 @@ SAVED = {
     "labels last": "k,price,spring\n1200.5,3,A-1\n47,4.25,Fjäder 2\n",
     "pandas": PLAIN.removeprefix("label"),
     "pandas with an index": ",spring,k,price\n0,A-1,1200.5,3\n1,Fjäder 2,47,4.25\n",
+    "units in the cells": "label,k,price\nA-1,1200.5 N/m,$3\nFjäder 2,47 N/m,$4.25\n",
+    "units in German cells": "k;price;spring\n1 200,5 N/m;3 €;A-1\n47 N/m;4,25 €;Fjäder 2\n",
+    "pasted from a page": PLAIN.replace("ä", "a\u0308").replace(" ", "\u00a0"),
     "trailing delimiters": "label,k,price\nA-1,1200.5,3,\nFjäder 2,47,4.25,\n",
 }
 
@@ -63,7 +66,10 @@ def test_without_labels_the_first_column_serves_as_both(read):
         ("A,1\nB,2\n", "line 1: there is no header"),
         (PLAIN + "A-1,5,6\n", "line 4: the label 'A-1' is on line 2 too"),
         (PLAIN + ",5,6\n", "line 4: the row has no label"),
-        (PLAIN + "C,,6\n", "line 4: 'k' has no value"),
+        (PLAIN + "C,,6\n", "line 4: 'k' has no value. To read only some columns, name them in columns="),
+        ("label,k\nA,22k\nB,47k\n", "line 2: 'k' is '22k'"),
+        ("label,k\nA,470 N/m\nB,1.2 kN/m\n", "line 2: 'k' is '470 N/m'"),
+        ("label,k [N/m]\nA,1 kN/m\nB,2 kN/m\n", "line 2: 'k' is '1 kN/m'"),
         (PLAIN + "C,5\n", "line 4: 'price' has no value"),
         (PLAIN + "C,n/a,6\n", "line 4: 'k' is 'n/a', which is not a number"),
         (PLAIN + "C,1e999,6\n", "line 4: 'k' is '1e999', which is too large"),
@@ -92,13 +98,14 @@ def test_a_column_is_converted_to_the_unit_of_the_model(read):
     table = "label,k [kN/m],price\nA,22,3\n"
     assert read(table) == {"A": {"k": 22, "price": 3}}
     assert read(table, units={"k": "N/m", "price": "EUR"}) == {"A": {"k": 22000, "price": 3}}
+    assert read("label,k\nA,22 kN/m\n", units={"k": "N/m"}) == {"A": {"k": 22000}}
     with pytest.raises(cc.ModelError, match="'k' in 'kN/m', which casccd cannot convert to 'kg'"):
         read(table, units={"k": "kg"})
 
 
 def test_a_model_finds_a_column_in_any_case_and_is_told_of_text(tmp_path):
-    (tmp_path / "springs.csv").write_text("label,Free Length,price\nA,1,$3\n")
+    (tmp_path / "springs.csv").write_text("label,Free Length,price\nA,1,on request\n")
     spring = cc.Parameters().part("spring", tmp_path / "springs.csv")
     assert str(spring["free_length"]) == "spring.Free Length"
-    with pytest.raises(cc.ModelError, match=r"'price' of 'spring' was not read: on line 2 it holds '\$3'"):
+    with pytest.raises(cc.ModelError, match=r"'price' of 'spring' was not read: on line 2 it holds 'on request'"):
         spring["price"]

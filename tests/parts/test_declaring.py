@@ -47,7 +47,7 @@ def test_bad_choices_are_refused(values, message):
         (MOTORS, {"units": {"prize": "EUR"}}, "no column of numbers 'prize'.*Did you mean 'price'"),
         (MOTORS, {"units": "N"}, "units of 'motor' must be a dict"),
         (MOTORS, {"columns": "b"}, "columns of 'motor' must be a list"),
-        ("no such file.csv", {}, "catalogue of 'motor': Cannot read"),
+        ("no such file.csv", {}, r"catalogue of 'motor': There is no .* Path\(__file__\)"),
     ],
 )
 def test_bad_tables_are_refused(table, options, message):

@@ -29,15 +29,21 @@ _RUNNERS_UP = 3
 _FEW = 8
 # A relaxation that misses a limit by less than this share may yet hold a combination that lies right on it.
 _NEAR_MISS = 1e-3
+# Where so many combinations are refused and none is searched, the fault is in the model and not in its rows.
+_MOST_REFUSALS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class _Branch:
-    """A selection that waits for its search, with the cost and the design of the relaxation that it was cut from."""
+    """A selection that waits for its search, with the cost and the design of the relaxation that it was cut from.
+
+    If it has `kept` that design, a search of its own relaxation would only find it again.
+    """
 
     selection: Selection
     bound: float
     design: Array
+    kept: bool = False
 
 
 class Branching:
@@ -106,19 +112,29 @@ class Branching:
                     return False
                 self._try(single, None)
             return not self._monitor.expired
-        root = _best(self._search(whole, start, last_resort=self._job.last_resort))
-        self._relaxed_cost = root.certificate.cost if root.met else None
-        self._try(whole.nearest(root.design), root.design)  # A search that is stopped then has a design to report.
-        waiting = _branches(whole, root)
-        while not self._monitor.expired:
+        waiting = self._first_branches(start)
+        while not (self._monitor.expired and self._ranked):
             cutoff = self._cutoff()
             waiting = [branch for branch in waiting if branch.bound < cutoff]
-            if not waiting:
+            if not waiting or (len(self._tried) >= _MOST_REFUSALS and not self._ranked):
                 return True
             branch = _most_promising(waiting)
             waiting.remove(branch)
             waiting += self._expand(branch)
         return False
+
+    def _first_branches(self, start: Array | None) -> list[_Branch]:
+        """Search the whole relaxation, and the combination nearest to it: a stopped search needs one to report."""
+        whole = self._whole
+        try:
+            root = _best(self._search(whole, start, last_resort=self._job.last_resort))
+        except ModelError:  # The model may be undefined between rows, and not at them.
+            design = self._loop.design.middle
+            self._try(whole.nearest(design), None)
+            return [_Branch(half, -np.inf, design) for half in whole.split(design)]
+        self._relaxed_cost = root.certificate.cost if root.met else None
+        self._try(whole.nearest(root.design), root.design)
+        return _branches(whole, root)
 
     def _cutoff(self) -> float:
         """The cost below which a combination would be among the best."""
@@ -130,6 +146,8 @@ class Branching:
         if selection.size == 1:
             self._try(selection, branch.design)
             return []
+        if branch.kept:
+            return _halves(selection, branch.bound, branch.design)
         try:
             return _branches(selection, _best(self._search(selection, branch.design)))
         except ModelError:  # The model may be undefined between rows, and not at them.
@@ -179,11 +197,15 @@ def _branches(selection: Selection, relaxed: Candidate) -> list[_Branch]:
     """The two halves of a selection, or none if its relaxation has no design."""
     if not (relaxed.met or 0 < relaxed.excess.max() < _NEAR_MISS):
         return []
-    return [_Branch(half, relaxed.certificate.cost, relaxed.design) for half in selection.split(relaxed.design)]
+    return _halves(selection, relaxed.certificate.cost, relaxed.design)
+
+
+def _halves(selection: Selection, cost: float, design: Array) -> list[_Branch]:
+    return [_Branch(half, cost, design, half.keeps(design, selection)) for half in selection.split(design)]
 
 
 def _most_promising(waiting: list[_Branch]) -> _Branch:
     """The cheapest. Of equals it is the smallest, or else parts that hardly matter would all be visited."""
     least = min(branch.bound for branch in waiting)
-    equals = [branch for branch in waiting if branch.bound <= least + SAME_COST * abs(least)]
+    equals = [branch for branch in waiting if np.isclose(branch.bound, least, rtol=SAME_COST, atol=0)]
     return min(equals, key=lambda branch: branch.selection.size)

@@ -22,6 +22,8 @@ from casccd.problem import Problem, loop_of
 
 # A hull is widened by this share of each column's range, since columns that are proportional would leave it flat.
 _WIDENING = 1e-4
+# An optimum within this share of a row's numbers is at that row, as far as an interior-point method can tell.
+_AT_ROW = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,10 @@ class _Offer:
         columns = self.rows[:, self.varying]
         gaps = (columns - design[self.at][self.varying]) / np.ptp(columns, axis=0)
         return self.keeping([np.argmin((gaps**2).sum(axis=1))])
+
+    def has_row_at(self, design: Array) -> bool:
+        near = np.isclose(self.rows, design[self.at], rtol=_AT_ROW, atol=0)
+        return bool(near[:, self.used].all(axis=1).any())
 
     def cuts(self, design: Array) -> Iterator[Mask]:
         """For each varying column, the rows on one side of the design. Rows that are all alike are halved."""
@@ -121,6 +127,11 @@ class Selection:
         i, cut = max(cuts, key=lambda pair: min(pair[1].mean(), 1 - pair[1].mean()))
         before, offer, after = self.offers[:i], self.offers[i], self.offers[i + 1 :]
         return [Selection(self.problem, (*before, offer.keeping(side), *after)) for side in (cut, ~cut)]
+
+    def keeps(self, design: Array, wider: "Selection") -> bool:
+        """Whether the optimum of a wider selection's relaxation is plainly in this one's too."""
+        pairs = zip(self.offers, wider.offers, strict=True)
+        return all(offer is before or offer.has_row_at(design) for offer, before in pairs)
 
     def relaxed(self) -> Problem:
         """The problem with continuous variables in place of the catalogues. For one combination, they are fixed."""
