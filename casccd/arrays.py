@@ -5,6 +5,7 @@ thousand states never becomes a graph.
 """
 
 import math
+import math
 import numbers
 import reprlib
 from collections.abc import Iterable
@@ -26,6 +27,8 @@ Matrix: TypeAlias = Any
 MatrixLike: TypeAlias = Any
 """Nested lists, a NumPy array, a SciPy sparse matrix or a CasADi matrix, with numbers and symbols mixed."""
 
+# A number within this share of a whole one is off it by rounding alone.
+_WHOLE = 1e-12
 _NAN_HINT = "If it comes from a symbol: math.sin(symbol) and float(symbol) give NaN, so use casadi.sin and the like."
 
 
@@ -86,8 +89,16 @@ def as_number(value: object, name: str) -> float:
     return float(array.item())
 
 
+def snapped(value: float) -> float:
+    """The whole number that a quotient such as 0.3 / 0.1 means, if it is that close to one. Else the value."""
+    whole = float(np.rint(value))
+    return whole if math.isclose(value, whole, rel_tol=_WHOLE, abs_tol=_WHOLE) else value
+
+
 def as_count(value: object, name: str, *, least: int = 0) -> int:
     """A whole number, at least `least`."""
+    if isinstance(value, float):
+        value = snapped(value)
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float | np.floating) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < least:  # type: ignore[call-overload]
         raise ModelError(f"{name} must be a whole number, at least {least}, not {value!r}.")

@@ -34,13 +34,17 @@ class Problem(Specification):
     constraints
         From names to comparisons in the design variables, such as ``{"mass": 2 * a + b <= 10}``.
     input_delay
-        The plant receives each input this many samples late.
+        The plant receives each input this many samples late: one number, a list with one for each input, or a dict by
+        name. For a continuous plant it may be fractional.
     invariance
         "return": R(N) ⊆ R(0). "tail": the limits hold at every step, with no need to return. "none": the horizon only.
     between_samples
         Whether the limits hold at every instant, with v any signal in its set, and not only at samples.
     requirements
         A list of `Settling` and `StabilityMargin`.
+    disturbance_rate_set
+        Bounds on (v − previous v) / dt: a Box, or a dict from names to (lower, upper). A rate of zero is a constant,
+        unknown load.
     """
 
     def __post_init__(self) -> None:

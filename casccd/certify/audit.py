@@ -3,6 +3,7 @@
 The tube code has no part in these runs. So a mistake in it shows here, as soon as one of them passes a bound.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -49,7 +50,10 @@ class Audit:
             steps = max(steps, findings.returns_at or 0) + loop.horizon
         self._binding = binding_instants(loop, steps, self._parts)
         batch = self._runner.batch_size(len(self._binding))
-        self._trace = self._runner.run(evidence.runs[:batch].over(steps))
+        runs = evidence.runs[:batch].over(steps)
+        if loop.pace is not None:  # Whatever made these runs, only those that obey the rate are evidence.
+            runs = dataclasses.replace(runs, v=loop.pace.obeyed(runs.v, runs.parts))
+        self._trace = self._runner.run(runs)
         self._values = np.nan_to_num(face_values(self._runner, self._trace), nan=-np.inf)
         self._clearance = Clearance(self._runner, evidence, self._trace, self._values, self._binding)
 

@@ -39,6 +39,6 @@ def _jumps(runner: Runner, regions: Regions, trace: Trace, instant: int) -> bool
     state = arguments[runner.formulas.x]
     size = np.abs(state) + regions.scale
     meeting = [(H @ state - f <= SEAM * np.abs(H) @ size).all() for H, f in regions.faces]
-    matrices = runner.matrices(parameters, trace.cases.parts)[meeting]
+    matrices = runner.matrices(parameters, trace.cases.parts, 0)[meeting]
     steps = matrices @ arguments
     return bool((np.abs(steps - steps[:1]) > _CONTINUOUS * (np.abs(matrices) @ np.abs(arguments) + size)).any())

@@ -76,7 +76,7 @@ def _cancelled(source: ConvexSet, pulls: Array, picks: Array) -> Array:
 def _of_nonlinear_plant(runner: Runner, trace: Trace, adjoints: Array) -> Array:
     at = runner.formulas
     shared = runner.instance.certain
-    of_rates = at.rates.roundoff(trace.arguments, adjoints, shared)
+    of_rates = at.rates.roundoff(at.held(trace.arguments), adjoints, shared)
     if runner.loop.plant.discrete:
         return of_rates
     before = trace.points[:-1, :, at.x]
@@ -90,7 +90,7 @@ def _of_affine_plant(runner: Runner, trace: Trace, adjoints: Array) -> Array:
     at = runner.formulas
     parts = trace.cases.parts
     uncertain = np.arange(-1 - runner.loop.uncertain.size, -1)
-    arguments = np.delete(trace.arguments, uncertain, axis=2)
+    arguments = np.delete(at.held(trace.arguments), uncertain, axis=2)
     felt = adjoints.any(axis=2)
     modes = np.zeros(felt.shape, dtype=int)
     if runner.regions is not None:

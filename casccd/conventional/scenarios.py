@@ -91,7 +91,8 @@ def _from_sets(problem: Problem, seed: int, design: Array) -> list[Scenario]:
 
     def sequence() -> Array:
         ends = disturbances.support_point(random.standard_normal((2, steps, disturbances.dim)))
-        return ends[0] + random.uniform(size=(steps, 1)) * (ends[1] - ends[0])
+        v = ends[0] + random.uniform(size=(steps, 1)) * (ends[1] - ends[0])
+        return v if loop.pace is None else loop.pace.obeyed(v)
 
     aims = np.array([np.ones(region.dim), np.append(-1.0, random.choice([-1.0, 1.0], region.dim - 1))])
     aims[1, -1] = 1.0 if region.dim > 1 else -1.0  # So that the second pair is not the first again.

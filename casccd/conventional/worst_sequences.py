@@ -29,7 +29,7 @@ class WorstSequences:
     """On a linear loop a limit's value is linear in the sequence, so one step along its gradient is the exact worst.
 
     The cost is then convex, so its worst is a sequence of vertices: exact where they are few enough to try, and
-    otherwise a local search. On any other loop, all of it is a local search.
+    otherwise a local search. On any other loop, or where disturbances have a rate, all of it is a local search.
     """
 
     def __init__(self, runs: Runs, design: Array, *, x0: Array, steps: int, seed: int) -> None:
@@ -38,7 +38,7 @@ class WorstSequences:
         self._runs = runs
         self._x0 = x0
         self._formulas = Formulas(loop, observed=loop.signals)
-        self._linear = loop.kind in (Kind.LINEAR, Kind.UNCERTAIN)
+        self._linear = loop.kind in (Kind.LINEAR, Kind.UNCERTAIN) and loop.pace is None
         self.move_to(design)
         self._costs = _step_costs(runs)
         sets = self._nature.disturbances, self._nature.noise
@@ -131,6 +131,8 @@ class WorstSequences:
 
     def _batch(self, cases: Sequence[Case]) -> Cases:
         v, noise = np.split(np.array([case.w for case in cases]), [self._nature.disturbances.dim], axis=2)
+        if self._nature.pace is not None:
+            v = self._nature.pace.obeyed(v)
         return dataclasses.replace(self._nature.calm(0)[[0] * len(cases)], v=v, noise=noise)
 
     def _support_points(self, directions: Array) -> Array:

@@ -15,11 +15,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Matrix, simplest, symbolic
+from casccd.arrays import Indices, Matrix, simplest, symbolic
 from casccd.loop.constraints import Constraints
 from casccd.loop.cost import CostRows
+from casccd.loop.delay_line import DelayLine
 from casccd.loop.faces import Faces
 from casccd.loop.kind import Kind
+from casccd.loop.pace import Pace
 from casccd.modeling.controllers import Law
 from casccd.modeling.parameters import Variables
 from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
@@ -44,7 +46,7 @@ class Loop:
     command: ca.SX | None
     """In (z, w), before any clip. None where u comes from an optimisation."""
     applied: ca.SX
-    """In (z, u)."""
+    """In (z, u), at the sample. A fractional delay changes it within the step: see `line.phases`."""
     update: ca.SX
     """The next memory, in (z, w, u)."""
     memory_start: Matrix
@@ -59,6 +61,8 @@ class Loop:
     faces: Faces
     constraints: Constraints
     cost: CostRows
+    line: DelayLine
+    pace: Pace | None
 
     @property
     def invariance(self) -> str:
@@ -113,6 +117,17 @@ class Loop:
             return self.command
         lower, upper = (ca.densify(symbolic(limit)) for limit in self.law.clip)
         return ca.fmin(ca.fmax(self.command, lower), upper)
+
+    @cached_property
+    def received(self) -> ca.SX:
+        """What the plant receives in each phase of a step, one after another. In (z, u)."""
+        return ca.vertcat(*(phase.of(self.applied) for phase in self.line.phases))
+
+    def phase_columns(self, phase: int, width: int) -> Indices:
+        """Of `width` columns that begin with x and `received`, all but the inputs of the other phases."""
+        states = self.x.shape[0]
+        inputs = states + phase * self.u.shape[0] + np.arange(self.u.shape[0])
+        return np.r_[:states, inputs, states + self.received.shape[0] : width]
 
     @cached_property
     def watched(self) -> ca.SX:

@@ -11,11 +11,14 @@ from casccd.errors import ModelError, count
 from casccd.loop.closed_loop import Loop
 from casccd.loop.constraints import read_constraints
 from casccd.loop.cost import cost_rows
+from casccd.loop.delay_line import DelayLine
 from casccd.loop.evaluator import Evaluator
 from casccd.loop.faces import Faces, limit_faces, return_faces, tabulate
 from casccd.loop.kind import Kind, kind_of
+from casccd.loop.pace import as_box, pace_of
 from casccd.loop.validation import validate
 from casccd.modeling.controllers import Law, StateFeedback, Wiring
+from casccd.modeling.delays import delay_of_each
 from casccd.modeling.specification import Specification, horizons_of
 from casccd.modeling.symbols import require_declared, typical_values
 from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
@@ -39,11 +42,10 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
     u = ca.SX.sym("u", len(plant.inputs))
     v = ca.SX.sym("v", len(plant.disturbances))
 
-    # Earlier inputs, the latest first. A rate limit needs one of them even without a delay.
     rated = problem.input_rate_set is not None
-    earlier = [ca.SX.sym("earlier", u.shape[0]) for _ in range(max(problem.input_delay, int(rated)))]
-    applied = earlier[-1] if problem.input_delay else u
-    rates = (u - earlier[0]) / dt if rated else ca.SX(0, 1)
+    line = DelayLine(u, delay_of_each(problem.input_delay, plant), keeps_last=rated)
+    applied = line.applied
+    rates = (u - line.last) / dt if rated else ca.SX(0, 1)
     outputs = ca.densify(symbolic(plant.C) @ x + symbolic(plant.D) @ applied + symbolic(plant.F) @ v)
     visible = dict(zip((*plant.states, *plant.outputs), ca.vertsplit(ca.vertcat(x, outputs)), strict=True))
     law = _connect(problem, Wiring(plant, dt, x, visible), u)
@@ -51,9 +53,10 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
     def sensed(expression: ca.SX) -> ca.SX:
         return ca.densify(ca.substitute(expression, law.measured, law.sensors.reading))
 
-    memory_start = ca.vertcat(ca.SX(law.memory.shape[0], 1), *[symbolic(law.rest)] * len(earlier))
+    memory_start = ca.vertcat(ca.SX(law.memory.shape[0], 1), *(symbolic(law.rest)[i] for i in line.inputs))
     names, units = _signal_names(problem)
     region, disturbances = _sets(problem)
+    pace = pace_of(problem)
     require_declared(design, uncertain, {"operating_region": region, "disturbance_set": disturbances})
     require_declared(design, uncertain, {"Saturated's anti_windup": law.anti_windup})
     return Loop(
@@ -66,22 +69,24 @@ def _wired(problem: Specification, kind: Kind) -> Loop:
         design=design,
         uncertain=uncertain,
         x=x,
-        memory=ca.vertcat(law.memory, *earlier),
+        memory=ca.vertcat(law.memory, line.memory),
         v=v,
         u=u,
         command=None if law.command is None else sensed(law.command),
         applied=applied,
-        update=ca.vertcat(sensed(law.next_memory(u)), *[u, *earlier][:-1]),
+        update=ca.vertcat(sensed(law.next_memory(u)), line.update),
         memory_start=simplest(memory_start, vector=True),
-        remembers=bool(law.memory.shape[0] or (problem.input_delay and plant.inputs)),
+        remembers=bool(law.memory.shape[0] or line.entries),
         signals=ca.vertcat(x, u, outputs, rates),
         names=names,
         units=units,
         region=region,
-        disturbance_set=disturbances,
+        disturbance_set=disturbances if pace is None else as_box(disturbances, plant.disturbances),
         faces=_faces(problem, region, names, units),
         constraints=read_constraints(problem.constraints),
         cost=cost_rows(problem.cost, plant, names),
+        line=line,
+        pace=pace,
     )
 
 

@@ -94,6 +94,19 @@ class ModeNumbers:
                 matrix[:] = np.hstack(sample(A, held, duration))
         return matrices
 
+    def phased_steps(self, constants: Array, part: int = 0, parts: int = 1) -> Array:
+        """`steps` over one of the equal parts of a step, with `Loop.received` in place of the applied input."""
+        loop = self._loop
+        states = loop.x.shape[0]
+        if len(loop.line.phases) == 1:
+            return self.steps(constants, loop.dt / parts)
+        whole = np.eye(states, states + loop.received.shape[0] + loop.v.shape[0] + 1)
+        for span in loop.line.spans(part, parts):
+            steps = self.steps(constants, span.share * loop.dt)
+            whole = steps[..., :states] @ whole
+            whole[..., loop.phase_columns(span.phase, whole.shape[2])[states:]] += steps[..., states:]
+        return whole
+
     def regions(self, instance: Instance, steps: Array) -> Regions:
         """`steps` are those of one sample time."""
         sides = self._sides(instance.constants)

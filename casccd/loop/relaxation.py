@@ -88,6 +88,7 @@ class Relaxation:
         """The operands that change within a step. Their remainders do too."""
         loop = self.loop
         changing = ca.vertcat(loop.x, loop.v) if loop.between_samples else loop.x
+        changing = ca.vertcat(changing, loop.line.phases[-1].stale)
         operands = self.written(lambda _, arguments: ca.sumsqr(arguments)).operands
         moving = np.zeros(self.operand_count, dtype=bool)
         if not loop.plant.discrete:

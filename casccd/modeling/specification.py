@@ -1,6 +1,7 @@
 """What a user writes to state a problem."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -12,6 +13,7 @@ from casccd.magnitudes import in_unit
 from casccd.modeling.controllers import Controller
 from casccd.modeling.conversion import converted_set
 from casccd.modeling.cost import TubeCost
+from casccd.modeling.delays import Delay, as_delay, delay_of_each
 from casccd.modeling.frozen import FrozenDict, store
 from casccd.modeling.parameters import Parameters
 from casccd.modeling.plants import AnyPlant, PiecewiseAffinePlant
@@ -41,10 +43,11 @@ class Specification:
     input_set: Limits | None = None
     input_rate_set: Limits | None = None
     constraints: Mapping[str, Any] = FrozenDict()
-    input_delay: int = 0
+    input_delay: Delay = 0
     invariance: str = "return"
     between_samples: bool = False
     requirements: Sequence[Requirement] = ()
+    disturbance_rate_set: Limits | None = None
 
     def __post_init__(self) -> None:
         self._check_types()
@@ -56,7 +59,7 @@ class Specification:
         store(self, parameters=(self.parameters or Parameters())._snapshot())
         store(self, constraints=self.constraints or {})
         store(self, requirements=as_requirements(self.requirements))
-        for name in ("safe_set", "input_set", "input_rate_set", "constraints"):
+        for name in ("safe_set", "input_set", "input_rate_set", "disturbance_rate_set", "constraints"):
             if isinstance(getattr(self, name), Mapping):
                 store(self, **{name: FrozenDict(getattr(self, name))})
         if self.controller is not None:
@@ -73,6 +76,7 @@ class Specification:
             "safe_set": (plant.states, plant.units),
             "input_set": (plant.inputs, plant.units),
             "input_rate_set": (plant.inputs, rates),
+            "disturbance_rate_set": (plant.disturbances, rates),
         }
         return {
             field: converted_set(getattr(self, field), field, signals, units)
@@ -117,8 +121,8 @@ class Specification:
         store(self, dt=dt)
 
     def _check_delay(self) -> None:
-        store(self, input_delay=as_count(self.input_delay, "input_delay, in samples,"))
-        states = len(self.plant.states) + self.input_delay * max(len(self.plant.inputs), 1)
+        store(self, input_delay=as_delay(self.input_delay, self.plant))
+        states = len(self.plant.states) + sum(map(math.ceil, delay_of_each(self.input_delay, self.plant)))
         require_at_most(states, MAX_STATES, "The number of states, with those of input_delay,")
 
     def _check_between_samples(self) -> None:

@@ -56,14 +56,37 @@ def _loop_table(problem: Problem) -> Table:
         ["plant", f"{type(plant).__name__}, in {'discrete' if plant.discrete else 'continuous'} time"],
         ["controller", _controller_in_words(problem.controller)],
         ["sample time", number(problem.dt, "s") if problem.dt else ""],
-        ["input delay", count(problem.input_delay, "sample") if problem.input_delay else ""],
+        ["input delay", _delay_in_words(problem)],
         ["horizon", "chosen by the search" if problem.horizon == "auto" else count(loop_of(problem).horizon, "step")],
         ["limits must hold", f"{when}, {_CLAIMS[problem.invariance]}"],
         ["operating region", f"R(0) is a {type(problem.operating_region).__name__}"],
         ["disturbance set", "" if problem.disturbance_set is None else type(problem.disturbance_set).__name__],
+        ["disturbance rates", _rates_in_words(problem)],
         ["constraints", ", ".join(problem.constraints)],
     ]
     return Table("Loop", ("", ""), [row for row in rows if row[1]])
+
+
+def _delay_in_words(problem: Problem) -> str:
+    def samples(delay: Any) -> str:
+        return count(delay, "sample") if isinstance(delay, int) else f"{delay:.12g} samples"
+
+    if not isinstance(problem.input_delay, tuple):
+        return samples(problem.input_delay) if problem.input_delay else ""
+    pairs = zip(problem.plant.inputs, problem.input_delay, strict=True)
+    return ", ".join(f"{name}: {samples(delay)}" for name, delay in pairs)
+
+
+def _rates_in_words(problem: Problem) -> str:
+    pace, plant = loop_of(problem).pace, problem.plant
+    if pace is None:
+        return ""
+    words = []
+    for channel, lower, upper in zip(pace.channels, pace.lower, pace.upper, strict=True):
+        name = plant.disturbances[channel]
+        rate = f"{_interval(lower, upper)} {plant.units.get(name, '')}".rstrip()
+        words.append(f"{name}: {rate} per {'s' if problem.dt else 'step'}" if lower or upper else f"{name}: constant")
+    return ", ".join(words)
 
 
 def _controller_in_words(controller: Controller | None) -> str:

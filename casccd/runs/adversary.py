@@ -39,14 +39,19 @@ def aimed(instants: Indices, rows: Array, length: int) -> Array:
 def steepest(runner: Runner, nature: Nature, trace: Trace, weights: Array) -> Cases:
     """For each run, the picks that are worst on its tangent. For a linear loop they are the worst of all.
 
-    An inflow that the aim does not feel stays as it was, which serves aims at later steps.
+    An inflow that the aim does not feel stays as it was, which serves aims at later steps. A disturbance with a
+    rate cannot, since its steps are tied together.
     """
     slopes = combined(np.nan_to_num, runner.slopes(trace, weights).cases)
 
     def where_felt(slope: Array, extreme: Array, present: Array) -> Array:
         return np.where(slope.any(axis=-1, keepdims=True), extreme, present)
 
-    return combined(where_felt, slopes, nature.extreme(slopes), trace.cases)
+    extreme = nature.extreme(slopes)
+    picks = combined(where_felt, slopes, extreme, trace.cases)
+    if nature.pace is not None:
+        picks.v[..., nature.pace.channels] = extreme.v[..., nature.pace.channels]
+    return picks
 
 
 def ascend(

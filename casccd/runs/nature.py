@@ -7,6 +7,7 @@ import numpy as np
 from casccd.arrays import Array
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
+from casccd.loop.pace import Pace
 from casccd.runs.cases import Cases
 from casccd.sets import Box, ConvexSet
 
@@ -21,6 +22,7 @@ class Nature:
     disturbances: ConvexSet
     noise: ConvexSet
     parts: int = 1
+    pace: Pace | None = None
 
     @classmethod
     def of(cls, loop: Loop, instance: Instance, parts: int = 1) -> "Nature":
@@ -32,15 +34,19 @@ class Nature:
             disturbances=instance.disturbance_set,
             noise=instance.noise_set,
             parts=parts,
+            pace=loop.pace,
         )
 
     def extreme(self, slopes: Cases) -> Cases:
         """For each run, the picks that go furthest along its slopes."""
         start = self.start._support_point(slopes.z0[:, : self.start.dim])
+        v = self.disturbances._support_point(slopes.v)
+        if self.pace is not None:
+            v[..., self.pace.channels] = self.pace.extreme(self.disturbances, slopes.v, self.parts)
         return Cases(
             parameters=self.parameters._support_point(slopes.parameters),
             z0=self.first_states(start),
-            v=self.disturbances._support_point(slopes.v),
+            v=v,
             noise=self.noise._support_point(slopes.noise),
             parts=self.parts,
         )

@@ -15,6 +15,7 @@ from casccd.milp.sources import Source
 from casccd.runs.adversary import Adversary
 from casccd.runs.cases import Cases, joined
 from casccd.runs.nature import Nature
+from casccd.runs.paced_source import PacedSource
 
 RANDOM_RUNS = 64
 # Runs in one climb. Polishing does the rest.
@@ -55,7 +56,9 @@ def hunt(system: Switching, adversary: Adversary) -> None:
 
 def sources_of(program: Program, nature: Nature) -> list[Source]:
     """Those of the start, of v and of the noise."""
-    return [Source(program, part) for part in (nature.start, nature.disturbances, nature.noise)]
+    pace = nature.pace
+    v = Source(program, nature.disturbances) if pace is None else PacedSource(program, nature.disturbances, pace)
+    return [Source(program, nature.start), v, Source(program, nature.noise)]
 
 
 def run_at(sources: Sequence[Source], nature: Nature, point: Array) -> Cases:

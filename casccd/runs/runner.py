@@ -5,7 +5,7 @@ wiring gives the input that the plant receives and the next memory. The plant th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise
@@ -13,7 +13,7 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, Indices, Mask, is_symbolic, symbolic
+from casccd.arrays import Array, Indices, Mask, is_symbolic, snapped, symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
 from casccd.loop.kind import Kind
@@ -22,6 +22,7 @@ from casccd.loop.quadratic import QuadraticProgram, QuadraticPrograms
 from casccd.modeling.plants import NonlinearPlant, PiecewiseAffinePlant
 from casccd.runs.cases import Cases
 from casccd.runs.motions import AdaptiveMotion, AffineMotion, Formula, FormulaMotion, Motion
+from casccd.runs.phased import PhasedMotion
 from casccd.runs.runge_kutta import enough_substeps, runge_kutta
 
 # Runge-Kutta steps for each that a search would take: an error near 1e-6.
@@ -43,14 +44,25 @@ class Formulas:
         self.x, self.memory, self.v, self.noise, self.u, self.parameters = (slice(*pair) for pair in pairwise(ends))
         self.z = slice(0, self.memory.stop)
         self.width = ends[-1]
-        self.applied = slice(self.x.stop, self.x.stop + loop.u.shape[0])
-        """Among the plant's arguments."""
+        self.applied = slice(self.x.stop, self.x.stop + loop.received.shape[0])
+        """Among the plant's arguments. A fractional delay has an input for each phase of the step."""
         self._shared = ca.vertcat(loop.design.symbols, loop.gain)
         point = ca.vertcat(*groups)
         self.command = None if loop.command is None else Formula(loop.clipped, point, self._shared)
-        self.wiring = Formula(ca.vertcat(loop.applied, loop.update), point, self._shared)
+        self.wiring = Formula(ca.vertcat(loop.received, loop.update), point, self._shared)
         self.observed = Formula(loop.watched if observed is None else observed, point, self._shared)
-        self.integrated: Callable[[int, int], Formula] = cache(self._integrated)
+        self.integrated: Callable[[float, int], Formula] = cache(self._integrated)
+        self._arrivals = [phase.places(point) for phase in loop.line.phases]
+
+    def arrivals(self, parts: int) -> Iterator[tuple[slice, list[int], list[int]]]:
+        """Instants within the steps at which a fractional delay has passed, and `Phase.places` in a point there."""
+        for part in range(parts):
+            if phase := self.loop.line.phase_at(part / parts):
+                yield slice(part, None, parts), *self._arrivals[phase]
+
+    def held(self, arguments: Array) -> Array:
+        """The plant's arguments with the first phase's input alone, as `rates` and a mode's matrix take them."""
+        return arguments[..., self.loop.phase_columns(0, arguments.shape[-1])]
 
     @cached_property
     def rates(self) -> Formula:
@@ -65,7 +77,7 @@ class Formulas:
         """Where `modes.rates` has entries that are not plain numbers, and those entries in the uncertain parameters."""
         loop = self.loop
         plants = [mode.plant for mode in modes_of(loop.plant)]
-        places = np.zeros((len(plants), self.x.stop, self.applied.stop + loop.v.shape[0] + 1), dtype=bool)
+        places = np.zeros((len(plants), self.x.stop, self.x.stop + loop.u.shape[0] + loop.v.shape[0] + 1), dtype=bool)
         entries = [ca.SX(0, 1)]
         for place, plant in zip(places, plants, strict=True):
             parts = plant.A, plant.B, plant.E, plant.offset
@@ -79,9 +91,9 @@ class Formulas:
     def quadratic_programs(self) -> QuadraticPrograms:
         return QuadraticPrograms(self.loop)
 
-    def _integrated(self, parts: int, substeps: int) -> Formula:
+    def _integrated(self, share: float, substeps: int) -> Formula:
         loop = self.loop
-        step = runge_kutta(loop, loop.dt / parts, math.ceil(substeps / parts))
+        step = runge_kutta(loop, loop.dt * share, math.ceil(snapped(substeps * share)))
         return self._of_plant(step(loop.x, loop.u, loop.v, loop.constants))
 
     def _of_plant(self, expression: ca.SX) -> Formula:
@@ -131,7 +143,7 @@ class Runner:
         self.instance = instance
         self._accurate = accurate
         self._shared = instance.certain
-        self._steps: dict[tuple[bytes, int], Array] = {}
+        self._steps: dict[tuple[bytes, int, int | None], Array] = {}
 
     @cached_property
     def substeps(self) -> int:
@@ -165,12 +177,12 @@ class Runner:
 
     def run(self, cases: Cases) -> Trace:
         at = self.formulas
-        motion = self._motion(cases)
+        motions = self._motions(cases)
         trace = self.blank(cases)
         points = trace.points
         arguments = trace.arguments
         instants, runs = points.shape[:2]
-        inputs = self.loop.u.shape[0]
+        inputs = self.loop.received.shape[0]
         for first in range(0, instants, cases.parts):
             following = first + cases.parts
             points[first:following, :, at.u] = self._command(points[first])
@@ -179,7 +191,9 @@ class Runner:
             points[following : following + cases.parts, :, at.memory] = wired[:, inputs:]
             for instant in range(first, min(following, instants - 1)):
                 arguments[instant, :, at.x] = points[instant, :, at.x]
-                points[instant + 1, :, at.x] = motion(arguments[instant])
+                points[instant + 1, :, at.x] = motions[instant - first](arguments[instant])
+        for later, stale, fresh in at.arrivals(cases.parts):
+            points[later][..., stale] = points[later][..., fresh]
         observed = at.observed.values(points.reshape(instants * runs, at.width), self._shared)
         return Trace(cases, points, arguments, observed.reshape(instants, runs, observed.shape[1]))
 
@@ -187,17 +201,20 @@ class Runner:
         """Of Σ weights · observed, for each run. `weights` has the shape of what was observed."""
         at = self.formulas
         cases = trace.cases
-        motion = self._motion(cases)
+        motions = self._motions(cases)
         samples = trace.points[:: cases.parts]
         weighted = weights.any(axis=2)
         by_observing = np.zeros(trace.points.shape)
         by_observing[weighted] = at.observed.pulls(trace.points[weighted], weights[weighted], self._shared)
+        for later, stale, fresh in at.arrivals(cases.parts):
+            by_observing[later][..., fresh] += by_observing[later][..., stale]
+            by_observing[later][..., stale] = 0.0
         by_moving = np.zeros(trace.arguments.shape)
         by_wiring = np.zeros(samples.shape)
         by_commanding = np.zeros(samples.shape)
         on_moved = np.zeros(trace.points[..., at.x].shape)
         on_commanded = np.zeros(samples[..., at.u].shape)
-        on_wired = np.dstack([on_commanded, np.zeros(samples[..., at.memory].shape)])
+        on_wired = np.zeros((*samples.shape[:2], self.loop.received.shape[0] + self.loop.memory.shape[0]))
 
         observing = by_observing if cases.parts == 1 else _step_sums(by_observing, cases.parts)
         on_z = np.zeros(cases.z0.shape)
@@ -209,7 +226,7 @@ class Runner:
             for instant in range(following - 1, first - 1, -1):
                 if instant < last:
                     on_moved[instant] = on_x
-                    by_moving[instant] = motion.pull(trace.arguments[instant], on_x)
+                    by_moving[instant] = motions[instant - first].pull(trace.arguments[instant], on_x)
                 on_x = by_moving[instant, :, at.x] + by_observing[instant, :, at.x]
             on_applied = by_moving[first:following, :, at.applied].sum(axis=0)
             on_wired[step] = np.concatenate([on_applied, on_z[:, at.memory]], axis=1)
@@ -250,26 +267,48 @@ class Runner:
         pulls[:, at.x] = np.einsum("ri,rij->rj", adjoints, gains)
         return pulls
 
-    def _motion(self, cases: Cases) -> Motion:
+    def _motions(self, cases: Cases) -> list[Motion]:
+        """One for each part of a step."""
+        if len(self.loop.line.phases) == 1:
+            return [self._motion(cases, 0)] * cases.parts
+        return [self._motion(cases, part) for part in range(cases.parts)]
+
+    def _motion(self, cases: Cases, part: int) -> Motion:
         loop = self.loop
-        if loop.kind is Kind.NONLINEAR and not self._accurate:
-            return FormulaMotion(self.formulas.integrated(cases.parts, self.substeps), self._shared)
-        if isinstance(loop.plant, NonlinearPlant):
-            if loop.plant.discrete:
-                return FormulaMotion(self.formulas.rates, self._shared)
-            lower, upper = self.instance.region.bounds()
-            return AdaptiveMotion(self.formulas.rates, self._shared, loop.dt / cases.parts, upper - lower)
+        if isinstance(loop.plant, NonlinearPlant) or (loop.kind is Kind.NONLINEAR and not self._accurate):
+            spans = loop.line.spans(part, cases.parts)
+            motions = [self._integrator(span.share) for span in spans]
+            width = self.formulas.applied.stop + loop.v.shape[0] + loop.uncertain.size + 1
+            columns = [loop.phase_columns(span.phase, width) for span in spans]
+            return motions[0] if len(loop.line.phases) == 1 else PhasedMotion(motions, columns, loop.x.shape[0])
         alike = (cases.parameters == cases.parameters[0]).all()
         distinct = cases.parameters[:1] if alike else cases.parameters
-        matrices = np.concatenate([self.matrices(values, cases.parts) for values in distinct])
+        matrices = np.concatenate([self.matrices(values, cases.parts, part) for values in distinct])
         return AffineMotion(np.insert(matrices, [-1] * loop.uncertain.size, 0.0, axis=2), self.regions)
 
-    def matrices(self, parameters: Array, parts: int) -> Array:
-        """Each mode's matrix over (x, applied input, v, 1), for one part of a step."""
-        key = parameters.tobytes(), parts
+    def _integrator(self, share: float) -> Motion:
+        """Over this share of a step, with the input held."""
+        loop = self.loop
+        if loop.kind is Kind.NONLINEAR and not self._accurate:
+            return FormulaMotion(self.formulas.integrated(share, self.substeps), self._shared)
+        if loop.plant.discrete:
+            return FormulaMotion(self.formulas.rates, self._shared)
+        lower, upper = self.instance.region.bounds()
+        return AdaptiveMotion(self.formulas.rates, self._shared, loop.dt * share, upper - lower)
+
+    def matrices(self, parameters: Array, parts: int, part: int | None = None) -> Array:
+        """Each mode's matrix over (x, applied input, v, 1), for one part of a step with the input held.
+
+        If it is said which `part`, the matrix is over the input of each phase, as the plant's arguments are.
+        """
+        key = parameters.tobytes(), parts, part if len(self.loop.line.phases) > 1 else None
         if key not in self._steps:
             constants = np.concatenate([self.instance.design, parameters, self.instance.gain])
-            self._steps[key] = self.formulas.modes.steps(constants, self.loop.dt / parts)
+            modes = self.formulas.modes
+            if part is None:
+                self._steps[key] = modes.steps(constants, self.loop.dt / parts)
+            else:
+                self._steps[key] = modes.phased_steps(constants, part, parts)
         return self._steps[key]
 
 

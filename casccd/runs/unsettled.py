@@ -21,8 +21,7 @@ _NAMED = 0.1
 def state_names(loop: Loop) -> list[str]:
     """A name for each entry of z: the plant's states, the controller's memory, and the earlier inputs."""
     names = [*loop.plant.states, *loop.law.memory_names]
-    inputs = loop.plant.inputs
-    return names + [f"earlier {inputs[i % len(inputs)]}" for i in range(loop.z.shape[0] - len(names))]
+    return names + [f"earlier {loop.plant.inputs[i]}" for i in loop.line.inputs]
 
 
 def unsettled_mode(F: Array, names: Sequence[str], limited: Mask | None = None) -> str:

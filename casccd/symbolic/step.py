@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, symbolic
+from casccd.arrays import Array, snapped, symbolic
 from casccd.loop.closed_loop import Loop
+from casccd.loop.delay_line import Span
 from casccd.loop.modes import Mode, modes_of
 from casccd.modeling.plants import LinearPlant, NonlinearPlant
 from casccd.runs.runge_kutta import enough_substeps, runge_kutta
@@ -51,18 +52,26 @@ def loop_step(loop: Loop, scales: Scales, *, parts: int = 1, substeps: int | Non
     size = loop.x.shape[0]
     integrated = substeps is not None or isinstance(loop.plant, NonlinearPlant)
     modes = [] if integrated else modes_of(loop.plant)
-    prepared = [ca.horzcat(*_sampled(loop, mode.plant, parts)(design, parameters)) for mode in modes]
+    substeps = (substeps or enough_substeps(loop)) if integrated else 0
+    spans = [loop.line.spans(part, parts) for part in range(parts)]
+    # An MPC predicts with the first of these, which knows no delay.
+    shares = list(dict.fromkeys([1 / parts, *(span.share for part in spans for span in part)]))
+    sampled = [_sampled(loop, mode.plant, share) for share in shares for mode in modes]
+    prepared = [ca.horzcat(*function(design, parameters)) for function in sampled]
     if loop.law.predictive:
         prepared.append(condensed(loop)(prepared[0][:, :size], prepared[0][:, size:], constants))
     data = [ca.SX.sym("data", *matrix.shape) for matrix in prepared]
     c = ca.veccat(loop.constants, *data)
 
-    if integrated:
-        move = runge_kutta(loop, loop.dt / parts, math.ceil((substeps or enough_substeps(loop)) / parts))
-        moved = move(loop.x, loop.applied, loop.v, loop.constants)
-    else:
-        moves = ca.horzcat(*(matrix @ ca.vertcat(loop.x, loop.applied, loop.v, 1) for matrix in data[: len(modes)]))
-        moved = moves @ _nearest(loop.x, modes, scales.z[:size]) if len(modes) > 1 else moves
+    def moved(x: ca.SX, v: ca.SX, span: Span) -> ca.SX:
+        applied = loop.line.phases[span.phase].of(loop.applied)
+        if integrated:
+            count = math.ceil(snapped(substeps * span.share))
+            return runge_kutta(loop, loop.dt * span.share, count)(x, applied, v, loop.constants)
+        matrices = data[shares.index(span.share) * len(modes) :][: len(modes)]
+        moves = ca.horzcat(*(matrix @ ca.vertcat(x, applied, v, 1) for matrix in matrices))
+        return moves @ _nearest(loop.x, modes, scales.z[:size]) if len(modes) > 1 else moves
+
     if loop.law.predictive:
         command = first_input(data[-1], loop.x, scales.signals[size : size + loop.u.shape[0]])
     else:
@@ -70,12 +79,14 @@ def loop_step(loop: Loop, scales: Scales, *, parts: int = 1, substeps: int | Non
 
     later_v = ca.SX.sym("v", loop.v.shape[0], parts - 1)
     w = ca.vertcat(loop.v, ca.vec(later_v), loop.law.sensors.noise)
-    x = moved
-    signals = [loop.signals]
-    for part in range(parts - 1):
-        here = ca.vertcat(x, later_v[:, part])
-        x, later = ca.substitute([moved, loop.signals], [ca.vertcat(loop.x, loop.v)], [here])
-        signals.append(later)
+    x = loop.x
+    signals = []
+    for part in range(parts):
+        v = later_v[:, part - 1] if part else loop.v
+        now = loop.line.phases[spans[part][0].phase].of(loop.signals)
+        signals.append(ca.substitute(now, ca.vertcat(loop.x, loop.v), ca.densify(ca.vertcat(x, v))))
+        for span in spans[part]:
+            x = moved(x, v, span)
     results = [ca.densify(ca.vertcat(x, loop.update)), ca.densify(ca.horzcat(*signals))]
     opened = ca.Function("open", [loop.z, w, loop.u, c], results)
     return Step(
@@ -86,11 +97,11 @@ def loop_step(loop: Loop, scales: Scales, *, parts: int = 1, substeps: int | Non
     )
 
 
-def _sampled(loop: Loop, plant: LinearPlant, parts: int) -> ca.Function:
-    """(design, parameters) ↦ (A, held), with x = A x + held (applied, v, 1) after one part of a step."""
+def _sampled(loop: Loop, plant: LinearPlant, share: float) -> ca.Function:
+    """(design, parameters) ↦ (A, held), with x = A x + held (applied, v, 1) after this share of a step."""
     held = ca.horzcat(*map(symbolic, (plant.B, plant.E, plant.offset)))
     if not plant.discrete:
-        return zero_order_hold(loop, plant.A, held, loop.dt / parts)
+        return zero_order_hold(loop, plant.A, held, loop.dt * share)
     return ca.Function("mode", [loop.design.symbols, loop.uncertain.symbols], [symbolic(plant.A), held])
 
 

@@ -139,7 +139,10 @@ class LinearChecker(Checker):
         return bounds.advance(steps + 1), bounds.cost_table
 
     def attained_cost_table(self, system: System, parts: int) -> Array:
-        """That of the runs which hold v over each of `parts`."""
+        """That of the runs which hold v over each of `parts`, or over the whole step where it has a rate."""
+        if self.loop.pace is not None:
+            held = dataclasses.replace(self.loop.pace, between_samples=False)
+            system = dataclasses.replace(system, loop=dataclasses.replace(self.loop, pace=held))
         bounds = SampledBounds(system, self._directions, CutStep(system, parts).held_recursion())
         bounds.advance(self.loop.horizon + 1)
         return bounds.cost_table

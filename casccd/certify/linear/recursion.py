@@ -170,10 +170,14 @@ class Sweep:
         chunks = [stack[first : first + self._chunk] for first in range(0, stack.shape[0], self._chunk)]
         return np.concatenate([total_extent(images, chunk) for chunk in chunks], axis=1)
 
+    def _gains(self, rows: Any) -> Array:
+        """What the inflow adds to the bounds, for each of the next l Fʲ in turn."""
+        return total_extent(self.recursion.inflow, rows)
+
     def _advance(self, count: int) -> Array:
         block = np.concatenate([self._upcoming, self._following(count)])
         rows = block[:-1]
-        gained = np.cumsum(total_extent(self.recursion.inflow, rows), axis=1)
+        gained = np.cumsum(self._gains(rows), axis=1)
         before = np.concatenate([np.zeros_like(gained[:, :1]), gained[:, :-1]], axis=1)
         bounds = total_extent(self.recursion.start, rows) + self._forced[:, None] + before
         self._upcoming = block[-1:]

@@ -50,7 +50,7 @@ def _along(enclosure: Enclosure, run: Cases, last: int) -> Array:
         else:
             now = renewed(now, enclosure.model.rows.v, _point(v[instant]), tracked=False)
         if instant < last:
-            now = enclosure.flow(now, share=(following - instant) / run.parts)[0]
+            now = enclosure.flow(now, part / run.parts, (part + following - instant) / run.parts)[0]
             if following % run.parts == 0:
                 enclosure.end_step(now)
     return enclosure.observed(now)[0, 0]

@@ -66,6 +66,9 @@ class Programs:
         self._control = Recorded(ca.vertcat(loop.clipped, loop.closed(loop.update)), rows, design)
         self._plant = Recorded(loop.dynamics(loop.applied), rows, design)
         self._observe = Recorded(loop.watched, rows, design)
+        self.arrivals = [phase.places(rows) for phase in loop.line.phases]
+        self.loads = np.zeros(0, dtype=np.intp) if loop.pace is None else loop.pace.constant
+        """The disturbances that are constant."""
 
     def model(self, instance: Instance) -> "Model":
         return Model(
@@ -76,7 +79,7 @@ class Programs:
             plant=self._plant(instance.certain),
             observe=self._observe(instance.certain),
             domain=Domain(instance.region, self.loop.uncertain),
-            v=Frame.of(instance.disturbance_set),
+            v=Frame.of(instance.disturbance_set).with_loads(self.loads),
             noise=Frame.of(instance.noise_set),
             between_samples=self.loop.between_samples,
         )
@@ -167,8 +170,25 @@ class Enclosure:
         self.ledger.work += now.data.size
         return np.stack([high, -low], axis=-1)
 
-    def flow(self, now: Forms, share: float = 1.0) -> tuple[Forms, Array | float]:
-        """The forms after this share of a step, and bounds on the way there if the limits hold between samples."""
+    def flow(self, now: Forms, start: float = 0.0, end: float = 1.0) -> tuple[Forms, Array | float]:
+        """The forms from one share of a step to another, and bounds on the way if the limits hold between samples."""
+        line = self.model.loop.line
+        bounds: Array | float = -np.inf
+        for span in line.spans_between(start, end):
+            now, within = self._flow(self._in_phase(now, span.phase), span.share)
+            bounds = np.maximum(bounds, within)
+            if np.isnan(now.data[:, 0, 0]).all():
+                break
+        return self._in_phase(now, line.phase_at(end)), bounds
+
+    def _in_phase(self, now: Forms, phase: int) -> Forms:
+        """With the inputs that a fractional delay has let through by then. The next memory is already set."""
+        for stale, fresh in zip(*self.model.rows.arrivals[phase], strict=True):
+            now = now.with_rows(slice(stale, stale + 1), now.rows(slice(fresh, fresh + 1)))
+        return now
+
+    def _flow(self, now: Forms, share: float) -> tuple[Forms, Array | float]:
+        """Over this share of a step, with the input held."""
         model = self.model
         rows = model.rows
         if model.loop.plant.discrete:
@@ -204,20 +224,21 @@ class Enclosure:
         """Move the memory on, and drop what belongs to the step that ended."""
         rows = self.model.rows
         now = now.with_rows(rows.memory, now.rows(rows.following))
-        passing = slice(rows.v.start, None)
+        passing = np.setdiff1d(np.arange(rows.v.start, rows.following.stop), rows.v.start + rows.loads)
         now.data[:, passing] = now.low[:, passing] = now.high[:, passing] = 0.0
         self.state = self._tidied(now)
         errors = size(self.state.data[:, rows.x, self.state.basis.errors])
         self.slack = np.maximum(self.slack, (errors / self.detail.scale).max(axis=1))
 
     def _start(self, pieces: Sequence[Piece]) -> Forms:
-        """Each coordinate of a piece is a symbol."""
+        """Each coordinate of a piece is a symbol, and so is each constant disturbance."""
         model = self.model
         rows = model.rows
         domain = model.domain
         lower = np.array([piece.lower for piece in pieces])
         upper = np.array([piece.upper for piece in pieces])
-        count = self._clocks + lower.shape[1]
+        coordinates = self._clocks + lower.shape[1]
+        count = coordinates + len(rows.loads)
         shapes = [frame.shape for frame in (model.v, model.noise) if frame.shape]
         shape = np.full(count, -1)
         vertices = [piece.vertices for piece in pieces if piece.vertices is not None]
@@ -229,8 +250,11 @@ class Enclosure:
         data = np.zeros((len(pieces), rows.following.stop, basis.pairs.stop))
         placed = np.r_[rows.x, rows.parameters]
         data[:, placed, 0] = domain.centre + (lower + upper) / 2 @ domain.generators.T
-        data[:, placed, 1 + self._clocks : basis.symbols.stop] = domain.generators * (upper - lower)[:, None] / 2
+        data[:, placed, 1 + self._clocks : 1 + coordinates] = domain.generators * (upper - lower)[:, None] / 2
         data[:, rows.memory, 0] = model.instance.memory_start
+        low, high = (end[rows.loads] for end in model.instance.disturbance_set.bounds())
+        data[:, rows.v.start + rows.loads, 0] = (low + high) / 2
+        data[:, rows.v.start + rows.loads, 1 + np.arange(coordinates, count)] = (high - low) / 2
         return Forms.of(basis, data)
 
     def _tidied(self, now: Forms) -> Forms:
@@ -255,17 +279,19 @@ class Enclosure:
 
 
 def renewed(now: Forms, rows: slice, frame: Frame, *, tracked: bool) -> Forms:
-    """The forms with these rows set to any point of the frame's set, whatever came before."""
+    """The forms with these rows set to any point of the frame's set, whatever came before. Its loads stay."""
     if rows.start == rows.stop:
         return now
     count = frame.generators.shape[1]
     shape = now.basis.shapes.index(frame.shape) if frame.shape else -1
     now = now.with_block(count, shape, tracked=tracked)
-    now.data[:, rows] = 0.0
-    now.data[:, rows, 0] = frame.centre
-    now.data[:, rows, now.basis.symbols.stop - count : now.basis.symbols.stop] = frame.generators
+    changing = np.delete(np.arange(rows.start, rows.stop), frame.loads)
+    centre, generators = (np.delete(part, frame.loads, axis=0) for part in (frame.centre, frame.generators))
+    now.data[:, changing] = 0.0
+    now.data[:, changing, 0] = centre
+    now.data[:, changing, now.basis.symbols.stop - count : now.basis.symbols.stop] = generators
     low = now.low.copy()
     high = now.high.copy()
-    low[:, rows] = frame.centre - size(frame.generators)
-    high[:, rows] = frame.centre + size(frame.generators)
+    low[:, changing] = centre - size(generators)
+    high[:, changing] = centre + size(generators)
     return dataclasses.replace(now, low=low, high=high)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Indices
 from casccd.certify.nonlinear.forms import Shape
 from casccd.errors import ModelError
 from casccd.modeling.parameters import Variables
@@ -20,6 +20,13 @@ class Frame:
     centre: Array
     generators: Array
     shape: Shape | None = None
+    loads: tuple[int, ...] = ()
+    """Coordinates that keep the value which they have. No generator moves them."""
+
+    def with_loads(self, loads: Indices) -> "Frame":
+        """Of a box, or with no loads."""
+        others = ~self.generators[loads].any(axis=0)
+        return Frame(self.centre, self.generators[:, others], self.shape, tuple(loads.tolist()))
 
     @classmethod
     def of(cls, given: ConvexSet) -> "Frame":

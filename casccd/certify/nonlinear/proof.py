@@ -52,7 +52,7 @@ class Proof:
         self._loop = model.loop
         self._instance = model.instance
         self._has_tried_envelope = False
-        if rests_on_tail(model.loop):
+        if rests_on_tail(model.loop) or model.loop.pace is not None:
             self._try_envelope()
         self._only_polishes = self._envelope_suffices()
         self.refinement = Refinement(model, formulas, _POLISHING_WORK if self._only_polishes else np.inf)

@@ -1,7 +1,9 @@
 """Bounds for all time, from a set of the loop's whole state z that returns into itself.
 
-The set is S = {c + P p + G ξ + e : |e| ≤ ε}, where p holds the uncertain parameters and ξ the disturbances of the last
-m steps. If m more steps take S to c' + P' p + G' ξ' + a box of radius ρ, with ξ' their own disturbances, then they end
+The set is S = {c + P p + G ξ + e : |e| ≤ ε}, where p holds the uncertain parameters and the constant loads, and ξ the
+disturbances of the last m steps.
+
+If m more steps take S to c' + P' p + G' ξ' + a box of radius ρ, with ξ' their own disturbances, then they end
 in S as soon as |c' − c| + |P' − P| 1 + |G' − G| 1 + ρ ≤ ε. Since G' is nearly G, S is hardly larger than the tube.
 """
 
@@ -65,7 +67,8 @@ def _round(run: Enclosure, steps: int) -> tuple[Array, Indices, Indices]:
     bounds = run.advance(steps)[1].max(axis=1)
     basis, suspects = run.state.basis, run.ledger.suspects
     new = np.flatnonzero(basis.block > before)
-    return bounds, np.r_[0, suspects.start + run.model.domain.starts : suspects.stop, 1 + new], basis.shape[new]
+    lasting = slice(suspects.start + run.model.domain.starts, suspects.stop + len(run.model.rows.loads))
+    return bounds, np.r_[0, lasting, 1 + new], basis.shape[new]
 
 
 def _others(data: Array, columns: Indices) -> Array:

@@ -54,10 +54,12 @@ class System:
     def odd(self) -> bool:
         """Whether the negative of every run is a run too. From a symmetric start, ρ(−l) is then ρ(l)."""
         matrices = [self.drive, self.update, self.signals, *(rows for _, rows in self.laws)]
+        pace = self.runner.loop.pace
         return (
             all(switch.odd for switch in (self.plant, *(law for law, _ in self.laws)))
             and not any(matrix[:, -1].any() for matrix in matrices)
             and all(map(is_symmetric, self.inflows))
+            and (pace is None or pace.is_symmetric)
         )
 
     @property
@@ -73,7 +75,7 @@ class Systems:
         self._loop = loop
         self._formulas = Formulas(loop, observed=ca.vertcat(loop.z, loop.w, loop.u, 1))
         command = loop.x if loop.command is None else loop.command
-        expressions = [command, ca.vertcat(loop.x, loop.applied, loop.v), loop.update, loop.signals]
+        expressions = [command, ca.vertcat(loop.x, loop.received, loop.v), loop.update, loop.signals]
         self._matrices = Evaluator(loop.constants, [loop.affine(ca.SX(rows), closed=False) for rows in expressions])
         self._clip = Evaluator(loop.constants, loop.input_limits, vectors=range(2))
 
@@ -83,7 +85,7 @@ class Systems:
         matrices = self._matrices(instance.constants)
         command, drive, update, signals = matrices
         lower, upper = self._clip(instance.constants)
-        steps = modes.steps(instance.constants, loop.dt)
+        steps = modes.phased_steps(instance.constants)
         regions = modes.regions(instance, steps)
         numbers = [*matrices, steps, instance.cost_rows, *(f for _, f in regions.faces)]
         if not all(np.isfinite(part).all() for part in numbers) or np.isnan([lower, upper]).any():

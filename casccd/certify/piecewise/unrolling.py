@@ -128,7 +128,9 @@ class Unrolling:
 
     @property
     def _worth_solving(self) -> bool:
-        return len(self.program.binaries) > 0 and self.program.width <= self.widest and not self.overflowed
+        pace = self.aims.nature.pace
+        has_rows = len(self.program.binaries) > 0 or (pace is not None and len(pace.constant) < len(pace.channels))
+        return has_rows and self.program.width <= self.widest and not self.overflowed
 
     def _begin(self, z: list[Array], limits: Array) -> None:
         """Draw w and apply the laws. `limits` are lower and upper bounds on z that hold whatever the forms say."""

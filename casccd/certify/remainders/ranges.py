@@ -92,7 +92,8 @@ class Fitter:
         self._inflow = np.vstack([np.transpose(of.bounds()) for of in sources])
         loop = relaxation.loop
         start = np.vstack([np.transpose(instance.region.bounds()), np.tile(instance.memory_start[:, None], 2)])
-        self._start = np.vstack([start[: loop.z.shape[0]], start[: loop.x.shape[0]]])
+        arriving, _ = loop.line.phases[-1].places(loop.z)
+        self._start = np.vstack([start[: loop.z.shape[0]], start[: loop.x.shape[0]], start[arriving]])
 
     def at_start(self) -> Array:
         """The ranges at step 0, by interval arithmetic."""
@@ -149,15 +150,17 @@ def _weights(relaxation: Relaxation) -> ca.SX:
     """Each operand, and then each column of the watched table, over (z, x now, v now, w, the bends' results, 1).
 
     The controller reads x and v at the sample. The plant and the limits may see them later in the step, so there they
-    are terms of their own: otherwise x − u would seem to be zero under u = x.
+    are terms of their own: otherwise x − u would seem to be zero under u = x. An input that a fractional delay
+    changes within the step counts as a part of x.
     """
     loop = relaxation.loop
     results = ca.SX.sym("result", len(relaxation.bends))
     written = relaxation.written(lambda i, _: results[i])
-    x_now = ca.SX.sym("x", loop.x.shape[0])
+    x = ca.vertcat(loop.x, loop.line.phases[-1].stale)
+    x_now = ca.SX.sym("x", x.shape[0])
     v_now = ca.SX.sym("v", loop.v.shape[0])
     sums = ca.vertcat(written.operands, symbolic(watched_rows(loop)) @ loop.watched)
-    later = ca.substitute(sums, loop.x, x_now)
+    later = ca.substitute(sums, x, x_now)
     if loop.between_samples:
         later = ca.substitute(later, loop.v, v_now)
     moving = np.append(relaxation.moving(), np.full(len(watched_rows(loop)), loop.between_samples))

@@ -9,7 +9,8 @@ import numpy as np
 from casccd.arrays import Array, Indices
 from casccd.certify.rigorous.balls import Balls, above, exactly, maybe_nonzero, packed, product, unpacked
 from casccd.certify.rigorous.expressions import Expressions
-from casccd.certify.rigorous.supports import extent_of
+from casccd.certify.rigorous.paced import PacedExtent
+from casccd.certify.rigorous.supports import Extent, extent_of
 from casccd.certify.settling import invariant_box
 from casccd.loop.closed_loop import Loop
 from casccd.loop.observability import observed
@@ -28,9 +29,12 @@ class BallSystem:
         def closed(expression: ca.SX) -> Balls:
             return evaluate.affine(loop.closed(expression), ca.vertcat(loop.z, loop.w))
 
-        plant_step = _plant_step(plant, loop.dt, evaluate)
-        drive = closed(ca.vertcat(loop.x, loop.applied, loop.v, 1))
-        step = np.vstack([product(plant_step, drive), closed(loop.update)])
+        x = closed(loop.x)
+        for phase in loop.line.phases:
+            duration = (exactly(phase.end) - exactly(phase.start)) * exactly(loop.dt)
+            held = closed(ca.vertcat(phase.of(loop.applied), loop.v, 1))
+            x = product(_plant_step(plant, duration, evaluate), np.vstack([x, held]))
+        step = np.vstack([x, closed(loop.update)])
         self.F = step[:, : self.order]
         self.W = step[:, self.order :]
         self.signals = closed(loop.signals)
@@ -41,26 +45,34 @@ class BallSystem:
         self._noise = extent_of(getattr(given.controller, "noise", None) or loop.noise_set, evaluate)
         self._memory = evaluate.vector(loop.memory_start)
         self._disturbance_count = loop.v.shape[0]
+        self._pace = loop.pace
 
     def start(self, rows: Balls) -> Balls:
         """(ρ(l), ρ(−l)) of the set of first states z, for rows l over z."""
         on_x, on_memory = np.split(rows, [self.states], axis=1)
         return self.region(on_x) + product(on_memory, self._memory[:, None]) * [1, -1]
 
-    def inflow(self, rows: Balls) -> Balls:
-        """(ρ(l), ρ(−l)) of the set of all (v, noise, 1), for rows l over those."""
-        v, noise, one = np.split(rows, [self._disturbance_count, -1], axis=1)
-        return self._disturbances(v) + self._noise(noise) + one * [1, -1]
+    def inflows(self, count: int) -> Extent:
+        """For `count` rows l over (v, noise, 1), given step after step: what each step adds to (ρ(l), ρ(−l))."""
+        disturbances = self._disturbances
+        if self._pace is not None:
+            disturbances = PacedExtent(disturbances, self._pace, (count, self._disturbance_count))
+
+        def inflow(rows: Balls) -> Balls:
+            v, noise, one = np.split(rows, [self._disturbance_count, -1], axis=1)
+            return disturbances(v) + self._noise(noise) + one * [1, -1]
+
+        return inflow
 
 
-def _plant_step(plant: LinearPlant, dt: float, evaluate: Expressions) -> Balls:
-    """M with x⁺ = M (x, u, v, 1), where u and v are held over the step."""
+def _plant_step(plant: LinearPlant, duration: Balls, evaluate: Expressions) -> Balls:
+    """M with x⁺ = M (x, u, v, 1), where u and v are held for the `duration`."""
     rows = np.column_stack([evaluate.matrix(part) for part in (plant.A, plant.B, plant.E, plant.offset)])
     if plant.discrete:
         return rows
     states, columns = rows.shape
     held = exactly(np.zeros((columns - states, columns)))
-    square = np.vstack([rows * exactly(dt), held])
+    square = np.vstack([rows * duration, held])
     return unpacked(packed(square).exp())[:states]
 
 
@@ -71,7 +83,8 @@ class BallSweep:
         self._system = system
         self._orbit = [packed(rows[:, : system.order])]
         self._power = packed(system.F)
-        self._forced = system.inflow(rows[:, system.order :])
+        self._inflow = system.inflows(len(rows))
+        self._forced = self._inflow(rows[:, system.order :])
         self._hull: BallSweep | None = None
         self._widest = np.zeros(system.order)
 
@@ -86,7 +99,7 @@ class BallSweep:
         for _ in range(count):
             rows = self._orbit[-1]
             pairs.append(self._system.start(unpacked(rows)) + self._forced)
-            self._forced = self._forced + self._system.inflow(unpacked(rows * W))
+            self._forced = self._forced + self._inflow(unpacked(rows * W))
             self._extend_orbit()
         return np.array(pairs, dtype=object)
 

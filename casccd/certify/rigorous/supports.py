@@ -67,7 +67,7 @@ def _ellipsoid_radius(shape: Balls, rows: Balls) -> Balls:
 def exact_normals(generators: Array) -> Balls:
     """Rows n such that a zonotope is exactly {x : |n·(x − c)| ≤ ‖n G‖₁ for every n}."""
     size = len(generators)
-    columns = _fractions(generators.T[generators.any(axis=0)]).tolist()
+    columns = fractions(generators.T[generators.any(axis=0)]).tolist()
     across = _null_space(columns, size)
     rank = size - len(across)
     normals = list(across)
@@ -84,8 +84,8 @@ def _vertices(H: Array, f: Array) -> list[list[fmpq]]:
     """The vertices of H x ≤ f: the points of it where as many independent faces meet as x has entries."""
     size = H.shape[1]
     _require_few(math.comb(len(H), size), f"a Polytope with {len(H)} faces in {size} dimensions")
-    rows = _fractions(H)
-    bounds = _fractions(f[:, None])
+    rows = fractions(H)
+    bounds = fractions(f[:, None])
     vertices = set()
     for choice in map(list, itertools.combinations(range(len(H)), size)):
         square = fmpq_mat(rows[choice].tolist())
@@ -105,7 +105,7 @@ def _null_space(rows: list[list[Any]], size: int) -> list[list[Any]]:
     return basis.transpose().tolist()[:nullity]
 
 
-def _fractions(numbers: Array) -> Balls:
+def fractions(numbers: Array) -> Balls:
     return np.vectorize(lambda number: fmpq(*float(number).as_integer_ratio()), otypes=[object])(numbers)
 
 

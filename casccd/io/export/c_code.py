@@ -11,6 +11,7 @@ from casccd.arrays import symbolic
 from casccd.errors import ModelError
 from casccd.io.export.matrices import Designed
 from casccd.io.results.fingerprint import fingerprint
+from casccd.modeling.delays import delay_of_each
 
 
 def c_files(designed: Designed, name: str) -> tuple[str, str]:
@@ -28,7 +29,7 @@ extern "C" {{
 #endif
 
 #define {macro}_DT {designed.loop.dt!r}
-
+{_delays(designed)}
 {_legend("measured", law.sensors.names, designed)}
 #define {macro}_MEASURED {len(law.sensors.names)}
 
@@ -109,6 +110,16 @@ def _program(designed: Designed, name: str) -> tuple[str, str]:
 {"".join(f"extern {array};{chr(10)}" for array in arrays.values())}"""
     definitions = "".join(f"\n{arrays[key]} = {_initialiser(values)};\n" for key, values in data.items())
     return declarations, f'#include <math.h>\n\n#include "{name}.h"\n{definitions}'
+
+
+def _delays(designed: Designed) -> str:
+    """A comment on each delay that the proof counts on. The code adds none."""
+    delays = delay_of_each(designed.problem.input_delay, designed.problem.plant)
+    return "".join(
+        f"/* The model has u[{i}] reach the plant {delay:.12g} DT after the measurement. This code adds no delay. */\n"
+        for i, delay in enumerate(delays)
+        if delay
+    )
 
 
 def _initialiser(values: np.ndarray) -> str:

@@ -18,7 +18,7 @@ def mat_file(designed: Designed) -> bytes:
     """One struct for each part that this problem has."""
     problem, loop, plant = designed.problem, designed.loop, designed.problem.plant
     design = loop.design.unpack(designed.instance.design)
-    content: dict[str, Any] = {"dt": loop.dt, "input_delay": float(problem.input_delay)}
+    content: dict[str, Any] = {"dt": loop.dt, "input_delay": np.array(problem.input_delay, dtype=float)}
     if design:
         content["design"] = dict(zip(identifiers(design), design.values(), strict=True))
     if isinstance(plant, LinearPlant):

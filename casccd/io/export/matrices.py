@@ -12,6 +12,7 @@ from casccd.errors import ModelError
 from casccd.loop.evaluator import Evaluator
 from casccd.loop.instance import Instances
 from casccd.loop.kind import Kind
+from casccd.loop.modes import ModeNumbers
 from casccd.loop.sampling import sample
 from casccd.modeling.plants import LinearPlant
 from casccd.problem import Problem, loop_of, require_problem
@@ -87,15 +88,16 @@ class Designed:
         if loop_of(self.problem).kind not in (Kind.LINEAR, Kind.UNCERTAIN):
             return None
         assert isinstance(plant, LinearPlant)
+        self.sampled(self.plant(plant))  # This refuses a plant that is not finite.
         size, outputs = len(plant.states), (*plant.states, *plant.inputs, *plant._output_labels)
         # The delay line is a part of the loop. The last input, kept for a rate limit alone, is not.
-        delayed = [f"{name}_delayed_{k + 1}" for k in range(self.problem.input_delay) for name in plant.inputs]
+        delayed = [f"{plant.inputs[i]}_delayed_{lag}" for lag, i in loop.line.entries]
         states = (*plant.states, *loop.law.memory_names, *delayed)
         drive, update, signals = (
             self.numbers(loop.affine(part))
-            for part in (ca.vertcat(loop.x, loop.applied, loop.v, 1), loop.update, loop.signals)
+            for part in (ca.vertcat(loop.x, loop.received, loop.v, 1), loop.update, loop.signals)
         )
-        step = self.sampled(self.plant(plant)).matrix[:size] @ drive
+        step = ModeNumbers(loop).phased_steps(self.instance.constants)[0] @ drive
         matrix = np.vstack([step, update[: len(states) - size], signals[: len(outputs)]])
         matrix = np.delete(matrix, np.s_[len(states) : loop.z.shape[0]], axis=1)
         noise = [f"{name}_noise" for name in loop.law.sensors.names[: loop.noise_set.dim]]

@@ -15,6 +15,7 @@ from casccd.io.recordings.delimited import Column, Sheet, read_sheet, split_unit
 from casccd.io.recordings.resampling import resample
 from casccd.io.recordings.units import conversion
 from casccd.io.text import read_text
+from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instances
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.results.numbers import amount
@@ -88,7 +89,7 @@ def read_recording(
         notes.append(f"No column is named 'time', so each row is one step of {dt:g} s. Not read: {unread}.")
     elif not np.array_equal(values, rows):
         notes.append(f"{count(len(rows), 'row')} became {count(len(values), 'step')} of {dt:g} s, by each step's mean.")
-    outside = _outside(allowed, rows, sheet, units)
+    outside = [*_outside(allowed, rows, sheet, units), *_too_fast(loop, values)]
     return Recording(values, not outside, tuple(notes), (*outside, *_gaps(time, sheet.lines)))
 
 
@@ -163,6 +164,22 @@ def _outside(allowed: ConvexSet, rows: Array, sheet: Sheet, units: Sequence[str]
     return [
         f"The recording leaves the disturbance set in {outside.size:,} of {count(len(rows), 'row')}, first at line "
         f"{sheet.lines[outside[0]]}.{peak} The proof does not cover this run."
+    ]
+
+
+def _too_fast(loop: Loop, values: Array) -> list[str]:
+    if loop.pace is None:
+        return []
+    broken = loop.pace.too_fast(values)
+    if not broken.any():
+        return []
+    step, i = np.argwhere(broken)[0]
+    channel = loop.pace.channels[i]
+    rate = (values[step + 1, channel] - values[step, channel]) / loop.dt
+    return [
+        f"The recording changes faster than disturbance_rate_set allows in {count(int(broken.any(axis=1).sum()), 'step')}, "
+        f"first at step {step + 1:,}, where {loop.plant.disturbances[channel]!r} has the rate {amount(rate)}. "
+        "The proof does not cover this run."
     ]
 
 

@@ -24,8 +24,13 @@ from casccd.symbolic.tube_cost import cost_groups
 
 
 def has_plain_tube(loop: Loop) -> bool:
-    """A linear loop, checked at samples, whose sets are zonotopes and whose gain needs no Riccati equation."""
+    """A linear loop, checked at samples, whose sets are zonotopes and whose gain needs no Riccati equation.
+
+    Its delays are whole, and its disturbances have no rate.
+    """
     if loop.kind is not Kind.LINEAR or loop.between_samples or loop.law.riccati is not None:
+        return False
+    if loop.pace is not None or len(loop.line.phases) > 1:
         return False
     return all(body_of(of).norm == "sum" for of in (loop.region, loop.disturbance_set, loop.noise_set))
 

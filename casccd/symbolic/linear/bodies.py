@@ -7,11 +7,14 @@ import casadi as ca
 from casccd.arrays import symbolic
 from casccd.sets import Box, ConvexSet, Ellipsoid, Polytope, Zonotope
 
-Norm = Literal["sum", "euclidean", "largest"]
+Norm = Literal["sum", "euclidean", "largest", "paced"]
 
 
 class Body(NamedTuple):
-    """ρ(l) = l·center + norm(l · columns), where the norm is Σ|y|, ‖y‖₂ or max y."""
+    """ρ(l) = l·center + norm(l · columns), where the norm is Σ|y|, ‖y‖₂ or max y.
+
+    A "paced" body has a column for each level of `loop.pace`. Its norm spans the steps: see `paced.Levels`.
+    """
 
     center: ca.SX
     columns: ca.SX

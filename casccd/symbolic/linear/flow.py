@@ -6,6 +6,7 @@ R(0) do, or at every later one, as those of the disturbance do.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,6 +15,7 @@ import numpy as np
 from casccd.arrays import Array, Indices, Mask, symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.modeling.plants import LinearPlant
+from casccd.sets import Box
 from casccd.symbolic.constants import constants_graph
 from casccd.symbolic.linear.bodies import Body, Norm, body_of
 from casccd.symbolic.linear.directions import Directions
@@ -63,6 +65,7 @@ class _LoopGraph(NamedTuple):
     """The loop's matrices and sets as MX graphs of the design and the uncertain parameters.
 
     `command`, `applied` and `update` are rows over (z, w, 1), and `watched`, the directions, over (z, w, u, 1).
+    `applied` stacks the phases of a step. Disturbances with a rate are their `levels` plus `disturbance`.
     """
 
     command: ca.MX
@@ -74,6 +77,7 @@ class _LoopGraph(NamedTuple):
     region: Body
     disturbance: Body
     noise: Body
+    levels: Body
 
 
 class _Recursion(NamedTuple):
@@ -89,19 +93,19 @@ class _Recursion(NamedTuple):
 def build_flow(loop: Loop, scales: Scales, directions: Directions, parts: int) -> tuple[ca.Function, Layout]:
     """(design, parameters) ↦ the fields of a `Flow`. Each of a step's `parts` has its own disturbance."""
     arguments = [ca.MX.sym("design", loop.design.size), ca.MX.sym("parameters", loop.uncertain.size)]
-    graph = _loop_graph(loop, scales, directions, arguments)
+    graph = _loop_graph(loop, scales, directions, arguments, parts)
     step, watched = _over_one_step(loop, graph, arguments, nodes=directions.node, parts=parts)
 
     order = loop.z.shape[0]
     lift = ca.DM.eye(order)[:, : loop.x.shape[0]]
     region = graph.region
     start = Body(ca.vertcat(region.center, graph.memory_start), lift @ region.columns, region.norm)
-    inlets = [graph.disturbance, graph.noise] + [graph.disturbance] * (parts - 1)
+    inlets = [graph.disturbance, graph.noise] + [graph.disturbance] * (parts - 1) + [graph.levels]
     has_feedthrough = watched[:, order:-1].nnz() > 0
     if has_feedthrough:
         recursion = _with_w_in_state(step, watched, start, inlets)
         later_disturbances = np.tile(scales.w[: loop.v.shape[0]], parts - 1)
-        scale = np.concatenate([scales.z, scales.w, later_disturbances])
+        scale = np.concatenate([scales.z, scales.w, later_disturbances, scales.w[_paced(loop)]])
     else:
         inflow = _entering(step[:, order:-1], inlets)
         recursion = _Recursion(
@@ -129,19 +133,23 @@ def inlined(function: ca.Function, arguments: Sequence[ca.MX]) -> list[ca.MX]:
     return function.call(list(arguments), always_inline, never_inline)
 
 
-def _loop_graph(loop: Loop, scales: Scales, directions: Directions, arguments: Sequence[ca.MX]) -> _LoopGraph:
+def _loop_graph(
+    loop: Loop, scales: Scales, directions: Directions, arguments: Sequence[ca.MX], parts: int
+) -> _LoopGraph:
+    levels, rest = (Box([], []), loop.disturbance_set) if loop.pace is None else loop.pace.split(loop.disturbance_set)
     matrices = {
         "command": symbolic(loop.affine(loop.u)),
-        "applied": symbolic(loop.affine(loop.applied)),
+        "applied": symbolic(loop.affine(loop.received)),
         "update": symbolic(loop.affine(loop.update)),
-        "watched": directions.matrix @ symbolic(loop.affine(loop.signals, closed=False)),
+        "watched": _watched(loop, directions, parts),
         "memory_start": symbolic(loop.memory_start),
         "targets": symbolic(loop.cost.targets),
     }
     sets = {
         "region": body_of(loop.region),
-        "disturbance": body_of(loop.disturbance_set),
+        "disturbance": body_of(rest),
         "noise": body_of(loop.noise_set),
+        "levels": Body(body_of(levels).center, ca.SX.eye(levels.dim), "paced"),
     }
     expressions = list(matrices.values())
     for body in sets.values():
@@ -154,15 +162,31 @@ def _loop_graph(loop: Loop, scales: Scales, directions: Directions, arguments: S
     return _LoopGraph(**fields)
 
 
+def _watched(loop: Loop, directions: Directions, parts: int) -> ca.SX:
+    """Each direction over (z, w, u, 1), with the input that the plant receives at its node."""
+    watched = directions.matrix @ symbolic(loop.affine(loop.signals, closed=False))
+    phases = np.array([loop.line.phase_at(node / parts) for node in directions.node])
+    for phase in np.unique(phases[phases > 0]):
+        rows = np.flatnonzero(phases == phase).tolist()
+        signals = loop.affine(loop.line.phases[phase].of(loop.signals), closed=False)
+        watched[rows, :] = directions.matrix[rows, :] @ symbolic(signals)
+    return watched
+
+
+def _paced(loop: Loop) -> list[int]:
+    return [] if loop.pace is None else loop.pace.channels.tolist()
+
+
 def _over_one_step(
     loop: Loop, graph: _LoopGraph, arguments: Sequence[ca.MX], *, nodes: Indices, parts: int
 ) -> tuple[ca.MX, ca.MX]:
-    """The next z, and each direction at its node, as rows over (z, v, noise, the v of each later part, 1)."""
+    """The next z, and each direction at its node, as rows over (z, v, noise, the v of each later part, levels, 1)."""
     states = loop.x.shape[0]
     order = loop.z.shape[0]
     disturbances = loop.v.shape[0]
     end_of_w = order + loop.w.shape[0]
-    width = end_of_w + (parts - 1) * disturbances + 1
+    paced = _paced(loop)
+    width = end_of_w + (parts - 1) * disturbances + len(paced) + 1
     identity = ca.DM.eye(width)
 
     def axes(first: int, count: int) -> ca.DM:
@@ -171,10 +195,14 @@ def _over_one_step(
     memory = axes(states, order - states)
     noise = axes(order + disturbances, end_of_w - order - disturbances)
     one = axes(width - 1, 1)
-    at_sample = ca.vertcat(axes(0, end_of_w), one)
     v_of_part = [axes(order, disturbances)]
     v_of_part += [axes(end_of_w + later * disturbances, disturbances) for later in range(parts - 1)]
-    Phi, Gamma, has_offset = _plant_over_part(loop, arguments, parts)
+    if paced:
+        levels = ca.DM.eye(disturbances)[:, paced] @ axes(width - 1 - len(paced), len(paced))
+        v_of_part = [v + levels for v in v_of_part]
+    at_sample = ca.vertcat(axes(0, order), v_of_part[0], noise, one)
+    inputs = loop.u.shape[0]
+    plant_over = cache(lambda share: _plant_over(loop, arguments, share))
 
     x = ca.MX(axes(0, states))
     watched = [ca.MX(0, width)]
@@ -183,16 +211,17 @@ def _over_one_step(
         here = np.flatnonzero(nodes == node).tolist()
         if here:
             watched.append(graph.watched[here, :] @ ca.vertcat(x, memory, v, noise, graph.command @ at_sample, one))
-        if node < parts:
-            held = [graph.applied @ at_sample, v] if loop.u.shape[0] else [v]
+        for phase, share in loop.line.spans(node, parts) if node < parts else ():
+            Phi, Gamma, has_offset = plant_over(share)
+            held = [graph.applied[phase * inputs : (phase + 1) * inputs, :] @ at_sample, v] if inputs else [v]
             if has_offset:
                 held.append(one)
             x = Phi @ x + Gamma @ ca.vertcat(*held)
     return ca.vertcat(x, graph.update @ at_sample), ca.vertcat(*watched)
 
 
-def _plant_over_part(loop: Loop, arguments: Sequence[ca.MX], parts: int) -> tuple[ca.MX, ca.MX, bool]:
-    """x⁺ = Φ x + Γ (u, v, 1) over one part of a step, and whether there is an offset. If not, the 1 is left out."""
+def _plant_over(loop: Loop, arguments: Sequence[ca.MX], share: float) -> tuple[ca.MX, ca.MX, bool]:
+    """x⁺ = Φ x + Γ (u, v, 1) over a share of a step, and whether there is an offset. If not, the 1 is left out."""
     plant = loop.plant
     assert isinstance(plant, LinearPlant)
     offset = ca.sparsify(symbolic(plant.offset))
@@ -204,7 +233,7 @@ def _plant_over_part(loop: Loop, arguments: Sequence[ca.MX], parts: int) -> tupl
         matrices = ca.Function("plant", [loop.design.symbols, loop.uncertain.symbols], [symbolic(plant.A), held])
         Phi, Gamma = matrices.call(list(arguments))
     else:
-        Phi, Gamma = inlined(zero_order_hold(loop, plant.A, held, loop.dt / parts), arguments)
+        Phi, Gamma = inlined(zero_order_hold(loop, plant.A, held, loop.dt * share), arguments)
     return Phi, Gamma, has_offset
 
 

@@ -1,5 +1,6 @@
 """The generator recursion and its smoothed support functions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ class Plan:
     directions: Directions
     layout: Layout
     steps: int
+    levels: Callable[[Any, int], tuple[Any, Any]] | None = None
+    """The `paced.Levels` of the graph that is being built, if disturbances have a rate."""
 
     @property
     def watches_nothing(self) -> bool:
@@ -62,11 +65,15 @@ def extents(plan: Plan, flow: Flow, smoother: Smoother) -> Intervals:
         if norm == "euclidean":
             squares = smoother.abs(block, plan.allowance) ** 2
             radius[when] += ca.sqrt(ca.sum2(squares) + 1e-30).T
+            continue
+        if norm == "paced":
+            assert plan.levels is not None
+            up, down = plan.levels(block.T, flow.L.shape[0])
         else:
             up = smoother.largest(block, plan.allowance).T
             down = smoother.largest(-block, plan.allowance).T
-            radius[when] += (up + down) / 2
-            middle[when] += (up - down) / 2
+        radius[when] += (up + down) / 2
+        middle[when] += (up - down) / 2
 
     if layout.centred:
         return Intervals(None, _over_steps(*radius, steps=plan.steps))
@@ -126,16 +133,16 @@ def _over_steps(now: Any, lasting: Any, *, steps: int) -> Any:
     directions = now.numel() // (steps + 1)
     now = ca.reshape(ca.densify(now), directions, steps + 1)
     lasting = ca.reshape(ca.densify(lasting), directions, steps + 1)
-    return now + ca.horzcat(ca.MX(directions, 1), _running_sums(lasting[:, :-1]))
+    return now + ca.horzcat(ca.MX(directions, 1), running_sums(lasting[:, :-1]))
 
 
-def _running_sums(table: Any) -> Any:
+def running_sums(table: Any) -> Any:
     """Sums along each row, from those of neighbouring pairs: linear work in few nodes, which are slow to build."""
     rows, columns = table.shape
     if columns == 1:
         return table
-    even = ca.horzcat(table, ca.MX.zeros(rows, columns % 2))
+    even = ca.horzcat(table, type(table).zeros(rows, columns % 2))
     first, second = ca.vertsplit(ca.reshape(even, 2 * rows, -1), rows)
-    through_second = _running_sums(first + second)
+    through_second = running_sums(first + second)
     through_first = through_second - second
     return ca.reshape(ca.vertcat(through_first, through_second), rows, -1)[:, :columns]

@@ -1,5 +1,6 @@
 """Builds the smooth tube of a linear loop."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +11,13 @@ from casccd.arrays import Array
 from casccd.capacity import MAX_SEARCH_TERMS, require_at_most
 from casccd.loop.closed_loop import Loop
 from casccd.modeling.plants import LinearPlant
+from casccd.modeling.symbols import typical_values
 from casccd.runs.cases import WorstCase
 from casccd.symbolic.graph_tube import GraphTube, Smoother
 from casccd.symbolic.linear.decay import WithDecay
 from casccd.symbolic.linear.directions import choose_directions
 from casccd.symbolic.linear.flow import Flow, build_flow
+from casccd.symbolic.linear.paced import Levels, Refitted
 from casccd.symbolic.linear.supports import Intervals, Plan, cost_and_rows, cost_boxes, extents, limit_rows
 from casccd.symbolic.linear.zonotope_tube import ZonotopeTube
 from casccd.symbolic.tube import Rows, Scales, SmoothTube
@@ -35,7 +38,9 @@ def linear_tube(loop: Loop, scales: Scales, steps: int, cases: Sequence[WorstCas
     parameters = [case.parameters for case in cases] or [loop.uncertain.middle]
     backoff = _ENCLOSURE_BACKOFF if loop.between_samples or loop.uncertain else 0.0
     tube: SmoothTube
-    if plan.layout.others or loop.uncertain or plan.watches_nothing:
+    if loop.pace is not None and len(loop.pace.constant) < len(loop.pace.channels):
+        tube = Refitted(lambda anchor: graph_tube(plan, flow, parameters, backoff, anchor), typical_values(loop.design))
+    elif plan.layout.others or loop.uncertain or plan.watches_nothing:
         tube = graph_tube(plan, flow, parameters, backoff)
     else:
         tube = ZonotopeTube(plan, flow, backoff)
@@ -54,16 +59,25 @@ def plan_tube(loop: Loop, scales: Scales, steps: int, copies: int = 1) -> tuple[
     return Plan(loop=loop, scales=scales, directions=directions, layout=layout, steps=steps), flow
 
 
-def graph_tube(plan: Plan, flow: ca.Function, parameters: Sequence[Array], backoff: float = 0.0) -> GraphTube:
-    """The tube for any sets and any number of parameter values, with every derivative by CasADi."""
+def graph_tube(
+    plan: Plan, flow: ca.Function, parameters: Sequence[Array], backoff: float = 0.0, anchor: Array | None = None
+) -> GraphTube:
+    """The tube for any sets and any number of parameter values, with every derivative by CasADi.
+
+    What disturbances with a rate add to it is exact at the design `anchor`.
+    """
+    loop = plan.loop
+    anchor = typical_values(loop.design) if anchor is None else anchor
 
     def build(design: Any, smoother: Smoother) -> tuple[Any, Any]:
         if plan.watches_nothing:
             return ca.MX(0), ca.MX(0, 1)
         flows = [Flow(*flow(design, values)) for values in parameters]
+        levels = None if loop.pace is None else Levels(loop, design, anchor, smoother, plan.allowance)
+        fitted = dataclasses.replace(plan, levels=levels)
         if len(flows) == 1:
-            return cost_and_rows(plan, flows[0], smoother)
-        return _union(plan, flows, smoother)
+            return cost_and_rows(fitted, flows[0], smoother)
+        return _union(fitted, flows, smoother)
 
     rows = plan.directions.rows
     rows_of_all = Rows(np.tile(rows.face, len(parameters)), np.tile(rows.step, len(parameters)))

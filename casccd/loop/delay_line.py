@@ -1,0 +1,93 @@
+"""The earlier inputs that a loop keeps, and which of them the plant receives when.
+
+With a delay of n + f samples, 0 < f < 1, step k applies u(k − n − 1) for the share f of the step and u(k − n) for the
+rest. So a step has a phase for each distinct f, and within a phase all that the plant receives is constant.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import casadi as ca
+
+# Fractions of a sample are kept to this many decimals, so that delays of 0.4 and 1.4 end at the same instant.
+_DECIMALS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """From the share `start` of a step to `end`, the plant receives the symbols `fresh` in place of `stale`."""
+
+    start: float
+    end: float
+    stale: ca.SX
+    fresh: ca.SX
+
+    def of(self, expression: ca.SX) -> ca.SX:
+        """What the plant receives, or the signals, during this phase; from their expression at the sample."""
+        return ca.substitute(expression, self.stale, self.fresh) if self.stale.shape[0] else expression
+
+    def places(self, symbols: ca.SX) -> tuple[list[int], list[int]]:
+        """Where `stale` and `fresh` are among these symbols."""
+        if not self.stale.shape[0]:
+            return [], []
+        stale, fresh = (ca.jacobian_sparsity(part, symbols).T.row() for part in (self.stale, self.fresh))
+        return stale, fresh
+
+
+class Span(NamedTuple):
+    """A share of a step that lies within the phase of this number."""
+
+    phase: int
+    share: float
+
+
+class DelayLine:
+    """`memory` has each entry (lag, input) of `entries`, and then the `last` inputs that only a rate limit needs.
+
+    The oldest entry of a fractional delay stands for what the plant receives and for nothing else, so that a `Phase`
+    can replace it.
+    """
+
+    def __init__(self, u: ca.SX, delays: Sequence[float], *, keeps_last: bool) -> None:
+        inputs = range(len(delays))
+        lengths = [math.ceil(delay) for delay in delays]
+        self.entries = [(lag, i) for lag in range(1, max(lengths, default=0) + 1) for i in inputs if lag <= lengths[i]]
+        given = {(0, i): u[i] for i in inputs} | {entry: ca.SX.sym("earlier") for entry in self.entries}
+        last = {i: ca.SX.sym("last") for i in inputs if keeps_last and delays[i] < 1}
+        self.inputs = [*(i for _, i in self.entries), *last]
+        """The input that each entry of the memory is an earlier value of."""
+        self.memory = _column([*(given[entry] for entry in self.entries), *last.values()])
+        self.update = _column([*(given[lag - 1, i] for lag, i in self.entries), *(u[i] for i in last)])
+        self.applied = _column([given[lengths[i], i] for i in inputs])
+        self.last = _column([last[i] if i in last else given[1, i] for i in inputs if keeps_last])
+
+        fractions = {i: round(delays[i] % 1, _DECIMALS) for i in inputs if delays[i] % 1}
+
+        def phase(start: float, end: float) -> Phase:
+            arrived = [i for i, fraction in fractions.items() if fraction <= start]
+            stale = _column([given[lengths[i], i] for i in arrived])
+            return Phase(start, end, stale, fresh=_column([given[lengths[i] - 1, i] for i in arrived]))
+
+        self.phases = tuple(phase(*pair) for pair in pairwise(sorted({0.0, *fractions.values(), 1.0})))
+
+    def phase_at(self, share: float) -> int:
+        """The number of the phase at this share of a step. A phase has begun at its start."""
+        return sum(phase.start <= share for phase in self.phases[1:])
+
+    def spans(self, part: int = 0, parts: int = 1) -> list[Span]:
+        """What one of the equal parts of a step consists of, in the order of time."""
+        if len(self.phases) == 1:
+            return [Span(0, 1 / parts)]
+        return self.spans_between(part / parts, (part + 1) / parts)
+
+    def spans_between(self, start: float, end: float) -> list[Span]:
+        """The same from one share of a step to another."""
+        shares = [round(min(end, phase.end) - max(start, phase.start), 14) for phase in self.phases]
+        return [Span(number, share) for number, share in enumerate(shares) if share > 0]
+
+
+def _column(entries: Sequence[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *entries)
