@@ -1,6 +1,7 @@
 """Compares the checker's verdicts on random loops with an independent simulator and adversary.
 
 python scripts/benchmark_verdicts.py [--loops 5000] [--first SEED] [--workers N] [--kind KIND] [--stop-at-first]
+                                     [--timing]
 
 Each finding is printed with its seed, and any finding makes the exit status 1. `--first SEED --loops 1` prints that
 loop in full. The loops and the checks are those of tests/differential. Progress goes to standard error. Ctrl-C or
@@ -25,6 +26,7 @@ from threadpoolctl import threadpool_limits
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 # Imported by name, so that mypy does not follow into the tests, which have no annotations.
 combinations = importlib.import_module("tests.differential.combinations")
+timing = importlib.import_module("tests.differential.timing")
 trials = importlib.import_module("tests.differential.trial")
 
 COLUMNS = ("loops", "safe", "unsafe", "unknown", "refused", "false verdicts", "other findings", "raw exceptions")
@@ -54,6 +56,9 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--first", type=int, default=0, metavar="SEED")
     parser.add_argument("--workers", type=int, default=1, metavar="N")
     parser.add_argument("--kind", choices=list(combinations.KINDS), help="skip the seeds of other kinds")
+    parser.add_argument(
+        "--timing", action="store_true", help="only loops with a rate, or a fractional or unequal delay"
+    )
     parser.add_argument("--stop-at-first", action="store_true", help="stop at the first loop with a finding")
     options = parser.parse_args()
     if options.loops < 1 or options.workers < 1 or options.first < 0:
@@ -129,6 +134,8 @@ def print_table(tallies: dict[str, Counter[str]]) -> None:
 def main() -> int:
     options = arguments()
     seeds = (seed for seed in itertools.count(options.first) if options.kind in (None, combinations.kind_of_seed(seed)))
+    if options.timing:
+        seeds = (seed for seed in seeds if timing.with_timing(trials.draw(seed)).features & set(timing.TIMING))
     tallies: dict[str, Counter[str]] = {kind: Counter() for kind in (*combinations.KINDS, "all")}
     total = tallies["all"]
     interruption = Interruption()

@@ -43,6 +43,8 @@ class Adversary:
         self.blocks.append((loop.noise, steps))
         self.center = np.concatenate([np.tile(shape.center, count) for shape, count in self.blocks])
         self.widths = [shape.dim for shape, count in self.blocks for _ in range(count)]
+        if loop.rates is not None:  # A rate ties the steps together, so that they move as one block.
+            self.widths[2 : 2 + steps * self.substeps] = [loop.disturbance.dim * steps * self.substeps]
         self.free = np.flatnonzero(
             np.concatenate([np.full(shape.dim * count, shape.kind != "absent") for shape, count in self.blocks])
         )
@@ -154,8 +156,11 @@ class Adversary:
         return [part.reshape(len(runs), count, shape.dim) for part, (shape, count) in parts]
 
     def farthest(self, directions):
-        parts = zip(self.split(directions), self.blocks, strict=True)
-        return np.hstack([shape.farthest(part).reshape(len(part), -1) for part, (shape, _) in parts])
+        parts = self.split(directions)
+        points = [shape.farthest(part) for part, (shape, _) in zip(parts, self.blocks, strict=True)]
+        if self.loop.rates is not None:
+            points[2] = self.loop.rates.farthest(self.loop.disturbance, parts[2], self.substeps)
+        return np.hstack([point.reshape(len(point), -1) for point in points])
 
     def choices(self, runs):
         start, parameters, v, noise = self.split(runs)

@@ -47,10 +47,20 @@ class Builder:
             dt=loop.dt,
             horizon=loop.horizon,
             input_delay=loop.delay,
+            disturbance_rate_set=self.rates(),
             invariance=loop.invariance,
             between_samples=loop.between_samples,
             parameters=self.parameters,
         )
+
+    def rates(self):
+        loop = self.loop
+        if loop.rates is None:
+            return None
+        lower, upper = np.array(loop.rates.changes(loop.disturbance)) * loop.disturbance_units / loop.dt
+        if loop.seed % 2:
+            return cc.Box(lower, upper)
+        return {f"v{i + 1}": pair for i, pair in enumerate(zip(lower, upper, strict=True))}
 
     def lift(self, values):
         """The array, or now and then nested lists in which one entry is a design variable."""

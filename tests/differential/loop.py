@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tests.differential.shapes import Shape
+from tests.differential.timing import Rates
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Loop:
     controller: Controller
     dt: float
     horizon: int
-    delay: int
+    delay: float | np.ndarray  # For all inputs, or for each.
     invariance: str
     between_samples: bool
     start: Shape
@@ -146,6 +147,7 @@ class Loop:
     cost: Cost | None
     units: np.ndarray  # Of z.
     disturbance_units: np.ndarray
+    rates: Rates | None = None
 
     @property
     def limit_rows(self):

@@ -55,6 +55,10 @@ def check_counterexample(simulator, trajectory):
             yield f"false unsafe: the counterexample's {name} is {shape.excess(points):.3g} outside its set"
     if not loop.between_samples and np.ptp(choices.disturbances, axis=2).any():
         yield "false unsafe: the counterexample's disturbance changes within a step"
+    if loop.rates is not None:
+        excess = loop.rates.excess(loop.disturbance, parts["disturbance"][1], trajectory.substeps)
+        if not excess <= ADMISSIBLE:
+            yield f"false unsafe: the counterexample's disturbance changes by {excess:.3g} more than its rate allows"
     replays = [simulator.run(choices, slack=slack) for slack in SLACKS[: None if len(loop.plant.modes) > 1 else 1]]
     z = min(replays, key=lambda replay: disagreement(loop, trajectory, replay))
     gap = disagreement(loop, trajectory, z)

@@ -1,6 +1,8 @@
 """The closed loop by the manual's formulas, for a batch of runs at once."""
 
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from tests.differential.laws import control_law
 
 # The integrator's error for a run that is used as evidence.
 PRECISE = 1e-11
+# Instants that are this many samples apart are the same.
+SOON = 1e-9
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,13 @@ class Choices:
 def times(matrices, vectors):
     """Each run's matrix, or one for all, times each run's vector."""
     return vectors @ matrices.T if matrices.ndim == 2 else np.einsum("rij,rj->ri", matrices, vectors)
+
+
+def stretches(delays, substep, substeps):
+    """The substep as pairs of shares of the step, cut wherever an input arrives."""
+    start, end = substep / substeps, (substep + 1) / substeps
+    arrivals = sorted(share for share in set(np.round(delays % 1, 13)) if start + SOON < share < end - SOON)
+    return pairwise([start, *arrivals, end])
 
 
 class Simulator:
@@ -44,32 +55,41 @@ class Simulator:
         loop, sizes, controller = self.loop, self.loop.sizes, self.loop.controller
         count, steps, substeps, _ = choices.disturbances.shape
         matrices, outputs = self.matrices(choices.parameters)
-        advance = self.stepper(matrices, choices.parameters, loop.dt / substeps, tolerance)
+        stepper = cache(lambda share: self.stepper(matrices, choices.parameters, loop.dt * share, tolerance))
         x = choices.start
         memory = np.zeros((count, self.memory))
         rest = controller.u_ref
         if controller.lower is not None:
             rest = np.clip(rest, controller.lower, controller.upper)
-        line = [np.tile(rest, (count, 1))] * loop.delay
+        delays = np.broadcast_to(loop.delay, sizes.inputs)
+        # Row k + 1 is the input of step k. Row 0 is what the plant receives before the first one arrives.
+        sent = np.zeros((steps + 1, count, sizes.inputs))
+        sent[0] = rest
+
+        def received(time):
+            """Just after this time, in samples."""
+            rows = np.floor(time - delays + SOON).astype(int).clip(-1) + 1
+            return sent[rows, :, np.arange(sizes.inputs)].T
+
         idle = np.zeros((count, sizes.inputs))
         previous = None
         z = np.empty((count, steps, substeps + 1, sizes.signals))
         with np.errstate(all="ignore"):
             for step in range(steps):
                 v = choices.disturbances[:, step]
-                y = times(outputs, np.hstack([x, line[0] if line else idle, v[:, 0]]))
+                y = times(outputs, np.hstack([x, received(step), v[:, 0]]))
                 measured = np.hstack([x, idle, y])[:, controller.measures] + choices.noise[:, step]
                 u, memory = self.law(measured - controller.reference, memory)
-                line.append(u)
-                received = line.pop(0)
+                sent[step + 1] = u
                 rate = idle if previous is None else u - previous
                 previous = u
                 mode = self.mode(x, slack)
                 for point in range(substeps + 1):
-                    w = np.concatenate([x, received, v[:, min(point, substeps - 1)]], axis=1)
+                    held = v[:, min(point, substeps - 1)]
+                    w = np.concatenate([x, received(step + min(point / substeps, 1 - 2 * SOON)), held], axis=1)
                     z[:, step, point] = np.concatenate([x, u, times(outputs, w), rate], axis=1)
-                    if point < substeps:
-                        x = advance(w, mode)
+                    for start, end in stretches(delays, point, substeps) if point < substeps else ():
+                        x = stepper(round(end - start, 15))(np.hstack([x, received(step + start), held]), mode)
         return z
 
     def matrices(self, parameters):

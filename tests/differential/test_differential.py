@@ -7,6 +7,7 @@ import pytest
 
 from tests.differential.combinations import CONTROLLERS, INVARIANCES, KINDS, OPTIONS, PLANTS, TIME
 from tests.differential.draw import DISTURBANCES, STARTS
+from tests.differential.timing import TIMING
 from tests.differential.trial import trial
 
 SEEDS = range(100)
@@ -27,7 +28,7 @@ def test_the_checker_agrees_with_the_simulator():
     results = [trial(seed) for seed in SEEDS]
     judged = [result.loop for result in results if result.verdict in ("safe", "unsafe")]
     features = set().union(*(loop.features for loop in judged))
-    assert features == {*PLANTS, *CONTROLLERS, *TIME, *INVARIANCES, *OPTIONS}
+    assert features == {*PLANTS, *CONTROLLERS, *TIME, *INVARIANCES, *OPTIONS, *TIMING}
     assert {loop.start.kind for loop in judged} == set(STARTS)
     assert {loop.disturbance.kind for loop in judged} >= set(DISTURBANCES)
     for kind in KINDS:

@@ -16,6 +16,7 @@ from tests.differential.limits import place_limits, still_growing
 from tests.differential.loop import Loop
 from tests.differential.shapes import both_ways
 from tests.differential.simulator import Simulator
+from tests.differential.timing import with_timing
 
 # Only one seed in so many calls `reach`, where that takes as long as the proof.
 REACH_EVERY = {"linear": 1, "uncertain": 2, "nonlinear": 6, "piecewise": 1}
@@ -40,7 +41,7 @@ class Outcome:
 
 
 def trial(seed):
-    loop = draw(seed)
+    loop = with_timing(draw(seed))
     simulator = Simulator(loop)
     tube = attack_tube(simulator)
     steps = loop.horizon + 1 + (0 if loop.invariance == "none" else BEYOND[loop.kind])
