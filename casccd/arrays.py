@@ -5,7 +5,6 @@ thousand states never becomes a graph.
 """
 
 import math
-import math
 import numbers
 import reprlib
 from collections.abc import Iterable

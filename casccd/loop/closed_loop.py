@@ -3,7 +3,7 @@
     z = (x, memory)     the plant's state, then the controller's memory, the delay line and the last input
     w = (v, noise)      what nature picks at each step
     u = clip(command)   what the controller gives at this step; the plant receives `applied`
-    s = (x, u, y, rate) the signals that limits and costs are linear in
+    s = (x, u, y, rate) the signals that limits and costs are linear in, then any references of limits (`loop.known`)
 
 Every expression may also hold `constants` = (design, uncertain parameters, LQR gain).
 """
@@ -25,6 +25,7 @@ from casccd.loop.pace import Pace
 from casccd.modeling.controllers import Law
 from casccd.modeling.parameters import Variables
 from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
+from casccd.modeling.requirements import LeastMargin, least_margins
 from casccd.modeling.specification import Specification, horizons_of
 from casccd.sets import ConvexSet
 
@@ -63,6 +64,8 @@ class Loop:
     cost: CostRows
     line: DelayLine
     pace: Pace | None
+    references: ca.SX = dataclasses.field(default_factory=lambda: ca.SX(0, 1))
+    """The terms of limits that hold known parameters. They are the last of the problem's own signals."""
 
     @property
     def invariance(self) -> str:
@@ -73,9 +76,29 @@ class Loop:
         return self.specification.between_samples
 
     @property
+    def restarts(self) -> bool:
+        """Whether a run that is back in R(0) starts afresh: no memory acts, and no limit depends on the clock."""
+        return not (self.remembers or self.faces.onsets.any())
+
+    @property
+    def last_onset(self) -> int:
+        """The first sample at which every limit binds."""
+        return int(np.ceil(self.faces.onsets.max(initial=0.0)))
+
+    @property
+    def span(self) -> int:
+        """The steps that it takes to see the whole cost and every limit."""
+        return max(self.horizon, self.last_onset)
+
+    @property
     def horizons(self) -> tuple[int, ...]:
         """Those that the problem allows, in the order to try them."""
         return horizons_of(self.specification)
+
+    @cached_property
+    def least_margins(self) -> tuple[LeastMargin, ...]:
+        """The stability margins that the problem asks for."""
+        return least_margins(self.specification.requirements)
 
     def at_horizon(self, horizon: int) -> "Loop":
         return self if horizon == self.horizon else dataclasses.replace(self, horizon=horizon)
@@ -121,7 +144,13 @@ class Loop:
     @cached_property
     def received(self) -> ca.SX:
         """What the plant receives in each phase of a step, one after another. In (z, u)."""
-        return ca.vertcat(*(phase.of(self.applied) for phase in self.line.phases))
+        return ca.vertcat(*(self.during(phase, self.applied) for phase in range(len(self.line.phases))))
+
+    def during(self, phase: int, expression: ca.SX) -> ca.SX:
+        """What the plant receives, or the signals, during this phase of a step; from their expression at the sample."""
+        moved_on = self.line.phases[phase]
+        places = moved_on.places(self.memory)
+        return ca.substitute(expression, moved_on.stale, self.update[places, 0]) if places else expression
 
     def phase_columns(self, phase: int, width: int) -> Indices:
         """Of `width` columns that begin with x and `received`, all but the inputs of the other phases."""

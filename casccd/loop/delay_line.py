@@ -18,23 +18,15 @@ _DECIMALS = 12
 
 @dataclass(frozen=True, eq=False)
 class Phase:
-    """From the share `start` of a step to `end`, the plant receives the symbols `fresh` in place of `stale`."""
+    """From the share `start` of a step to `end`, the entries `stale` of the memory already have their next values."""
 
     start: float
     end: float
     stale: ca.SX
-    fresh: ca.SX
 
-    def of(self, expression: ca.SX) -> ca.SX:
-        """What the plant receives, or the signals, during this phase; from their expression at the sample."""
-        return ca.substitute(expression, self.stale, self.fresh) if self.stale.shape[0] else expression
-
-    def places(self, symbols: ca.SX) -> tuple[list[int], list[int]]:
-        """Where `stale` and `fresh` are among these symbols."""
-        if not self.stale.shape[0]:
-            return [], []
-        stale, fresh = (ca.jacobian_sparsity(part, symbols).T.row() for part in (self.stale, self.fresh))
-        return stale, fresh
+    def places(self, symbols: ca.SX) -> list[int]:
+        """Where `stale` is among these symbols."""
+        return list(ca.jacobian_sparsity(self.stale, symbols).T.row()) if self.stale.shape[0] else []
 
 
 class Span(NamedTuple):
@@ -48,7 +40,7 @@ class DelayLine:
     """`memory` has each entry (lag, input) of `entries`, and then the `last` inputs that only a rate limit needs.
 
     The oldest entry of a fractional delay stands for what the plant receives and for nothing else, so that a `Phase`
-    can replace it.
+    can move it on early.
     """
 
     def __init__(self, u: ca.SX, delays: Sequence[float], *, keeps_last: bool) -> None:
@@ -68,8 +60,7 @@ class DelayLine:
 
         def phase(start: float, end: float) -> Phase:
             arrived = [i for i, fraction in fractions.items() if fraction <= start]
-            stale = _column([given[lengths[i], i] for i in arrived])
-            return Phase(start, end, stale, fresh=_column([given[lengths[i] - 1, i] for i in arrived]))
+            return Phase(start, end, stale=_column([given[lengths[i], i] for i in arrived]))
 
         self.phases = tuple(phase(*pair) for pair in pairwise(sorted({0.0, *fractions.values(), 1.0})))
 

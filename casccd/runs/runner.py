@@ -27,6 +27,8 @@ from casccd.runs.runge_kutta import enough_substeps, runge_kutta
 
 # Runge-Kutta steps for each that a search would take: an error near 1e-6.
 _FINER = 4
+# The share of a parameter's range over which a sampled plant is differenced.
+_DIFFERENCE = 1e-4
 # Entries of the points of one batch: 16 MB for each array of that size.
 _BATCH_ENTRIES = 2_000_000
 
@@ -52,13 +54,13 @@ class Formulas:
         self.wiring = Formula(ca.vertcat(loop.received, loop.update), point, self._shared)
         self.observed = Formula(loop.watched if observed is None else observed, point, self._shared)
         self.integrated: Callable[[float, int], Formula] = cache(self._integrated)
-        self._arrivals = [phase.places(point) for phase in loop.line.phases]
+        self._arrivals = [np.array(phase.places(loop.memory), dtype=np.intp) for phase in loop.line.phases]
 
-    def arrivals(self, parts: int) -> Iterator[tuple[slice, list[int], list[int]]]:
-        """Instants within the steps at which a fractional delay has passed, and `Phase.places` in a point there."""
+    def arrivals(self, parts: int) -> Iterator[tuple[slice, Indices]]:
+        """Instants within the steps at which a fractional delay has passed, and its entries of the memory."""
         for part in range(parts):
             if phase := self.loop.line.phase_at(part / parts):
-                yield slice(part, None, parts), *self._arrivals[phase]
+                yield slice(part, None, parts), self._arrivals[phase]
 
     def held(self, arguments: Array) -> Array:
         """The plant's arguments with the first phase's input alone, as `rates` and a mode's matrix take them."""
@@ -133,7 +135,7 @@ class Slopes:
 class Runner:
     """Runs a loop at one design.
 
-    An `accurate` one is behind `simulate` and every verdict. Any other takes fixed Runge-Kutta steps where the loop is
+    An `accurate` one is behind `simulate` and every verdict. Any other takes fixed Runge-Kutta steps where the plant is
     nonlinear, which is far quicker, and only guides an adversary.
     """
 
@@ -183,17 +185,18 @@ class Runner:
         arguments = trace.arguments
         instants, runs = points.shape[:2]
         inputs = self.loop.received.shape[0]
-        for first in range(0, instants, cases.parts):
+        next_memory = np.zeros(points[:: cases.parts, :, at.memory].shape)
+        for step, first in enumerate(range(0, instants, cases.parts)):
             following = first + cases.parts
             points[first:following, :, at.u] = self._command(points[first])
             wired = at.wiring.values(points[first], self._shared)
             arguments[first:following, :, at.applied] = wired[:, :inputs]
-            points[following : following + cases.parts, :, at.memory] = wired[:, inputs:]
+            points[following : following + cases.parts, :, at.memory] = next_memory[step] = wired[:, inputs:]
             for instant in range(first, min(following, instants - 1)):
                 arguments[instant, :, at.x] = points[instant, :, at.x]
                 points[instant + 1, :, at.x] = motions[instant - first](arguments[instant])
-        for later, stale, fresh in at.arrivals(cases.parts):
-            points[later][..., stale] = points[later][..., fresh]
+        for later, stale in at.arrivals(cases.parts):
+            points[later, :, at.memory.start + stale] = next_memory[: len(points[later]), :, stale]
         observed = at.observed.values(points.reshape(instants * runs, at.width), self._shared)
         return Trace(cases, points, arguments, observed.reshape(instants, runs, observed.shape[1]))
 
@@ -206,9 +209,10 @@ class Runner:
         weighted = weights.any(axis=2)
         by_observing = np.zeros(trace.points.shape)
         by_observing[weighted] = at.observed.pulls(trace.points[weighted], weights[weighted], self._shared)
-        for later, stale, fresh in at.arrivals(cases.parts):
-            by_observing[later][..., fresh] += by_observing[later][..., stale]
-            by_observing[later][..., stale] = 0.0
+        on_arrived = np.zeros(samples[..., at.memory].shape)
+        for later, stale in at.arrivals(cases.parts):
+            on_arrived[: len(by_observing[later]), :, stale] += by_observing[later, :, at.memory.start + stale]
+            by_observing[later, :, at.memory.start + stale] = 0.0
         by_moving = np.zeros(trace.arguments.shape)
         by_wiring = np.zeros(samples.shape)
         by_commanding = np.zeros(samples.shape)
@@ -229,7 +233,7 @@ class Runner:
                     by_moving[instant] = motions[instant - first].pull(trace.arguments[instant], on_x)
                 on_x = by_moving[instant, :, at.x] + by_observing[instant, :, at.x]
             on_applied = by_moving[first:following, :, at.applied].sum(axis=0)
-            on_wired[step] = np.concatenate([on_applied, on_z[:, at.memory]], axis=1)
+            on_wired[step] = np.concatenate([on_applied, on_z[:, at.memory] + on_arrived[step]], axis=1)
             by_wiring[step] = at.wiring.pulls(samples[step], on_wired[step], self._shared)
             on_point = by_wiring[step] + observing[step]
             on_commanded[step] = on_point[:, at.u]
@@ -275,7 +279,7 @@ class Runner:
 
     def _motion(self, cases: Cases, part: int) -> Motion:
         loop = self.loop
-        if isinstance(loop.plant, NonlinearPlant) or (loop.kind is Kind.NONLINEAR and not self._accurate):
+        if isinstance(loop.plant, NonlinearPlant):
             spans = loop.line.spans(part, cases.parts)
             motions = [self._integrator(span.share) for span in spans]
             width = self.formulas.applied.stop + loop.v.shape[0] + loop.uncertain.size + 1
@@ -284,12 +288,24 @@ class Runner:
         alike = (cases.parameters == cases.parameters[0]).all()
         distinct = cases.parameters[:1] if alike else cases.parameters
         matrices = np.concatenate([self.matrices(values, cases.parts, part) for values in distinct])
-        return AffineMotion(np.insert(matrices, [-1] * loop.uncertain.size, 0.0, axis=2), self.regions)
+        places = [-1] * loop.uncertain.size
+        slopes = None
+        if loop.kind is Kind.NONLINEAR and loop.uncertain and not self._accurate:
+            differences = [self._matrix_slopes(values, cases.parts, part) for values in distinct]
+            slopes = np.insert(differences, places, 0.0, axis=3)
+        return AffineMotion(np.insert(matrices, places, 0.0, axis=2), self.regions, slopes)
+
+    def _matrix_slopes(self, parameters: Array, parts: int, part: int) -> Array:
+        """A linear plant's matrix differenced in each parameter, towards the middle of its range."""
+        uncertain = self.loop.uncertain
+        moves = _DIFFERENCE * (uncertain.upper - uncertain.lower) * np.where(parameters > uncertain.middle, -1, 1)
+        moved = np.concatenate([self.matrices(parameters + move, parts, part) for move in np.diag(moves)])
+        return (moved - self.matrices(parameters, parts, part)) / np.where(moves != 0, moves, 1.0)[:, None, None]
 
     def _integrator(self, share: float) -> Motion:
         """Over this share of a step, with the input held."""
         loop = self.loop
-        if loop.kind is Kind.NONLINEAR and not self._accurate:
+        if not self._accurate:
             return FormulaMotion(self.formulas.integrated(share, self.substeps), self._shared)
         if loop.plant.discrete:
             return FormulaMotion(self.formulas.rates, self._shared)

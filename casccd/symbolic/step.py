@@ -64,7 +64,7 @@ def loop_step(loop: Loop, scales: Scales, *, parts: int = 1, substeps: int | Non
     c = ca.veccat(loop.constants, *data)
 
     def moved(x: ca.SX, v: ca.SX, span: Span) -> ca.SX:
-        applied = loop.line.phases[span.phase].of(loop.applied)
+        applied = loop.during(span.phase, loop.applied)
         if integrated:
             count = math.ceil(snapped(substeps * span.share))
             return runge_kutta(loop, loop.dt * span.share, count)(x, applied, v, loop.constants)
@@ -83,7 +83,7 @@ def loop_step(loop: Loop, scales: Scales, *, parts: int = 1, substeps: int | Non
     signals = []
     for part in range(parts):
         v = later_v[:, part - 1] if part else loop.v
-        now = loop.line.phases[spans[part][0].phase].of(loop.signals)
+        now = loop.during(spans[part][0].phase, loop.signals)
         signals.append(ca.substitute(now, ca.vertcat(loop.x, loop.v), ca.densify(ca.vertcat(x, v))))
         for span in spans[part]:
             x = moved(x, v, span)

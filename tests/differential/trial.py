@@ -41,8 +41,8 @@ class Outcome:
 
 
 def trial(seed):
-    loop = with_timing(draw(seed))
-    simulator = Simulator(loop)
+    simulator = simulator_of(seed)
+    loop = simulator.loop
     tube = attack_tube(simulator)
     steps = loop.horizon + 1 + (0 if loop.invariance == "none" else BEYOND[loop.kind])
     batches = [*Adversary(simulator, steps).against_limits(), tube]
@@ -56,6 +56,14 @@ def trial(seed):
         outcome.details.append(traceback.format_exc())
         record(outcome, error)
     return outcome
+
+
+def simulator_of(seed):
+    """An LQR on a plant that cannot be stabilised has no gain, and so no runs. Such a loop is drawn again."""
+    try:
+        return Simulator(with_timing(draw(seed)))
+    except np.linalg.LinAlgError:
+        return Simulator(with_timing(draw(seed, attempt=2)))
 
 
 def attack_tube(simulator):

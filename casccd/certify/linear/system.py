@@ -47,9 +47,9 @@ def loop_matrices(loop: Loop) -> list[Matrix]:
         levels = np.eye(len(paced), command.shape[1], order + loop.w.shape[0])
         B = simplest(ca.horzcat(symbolic(B), symbolic(plant.E)[:, paced]))
         applied = simplest(ca.vertcat(symbolic(applied), symbolic(levels)))
-    later = loop.line.phases[1:]
-    later_applied = rows(ca.vertcat(*(phase.of(loop.applied) for phase in later)))
-    later_signals = rows(ca.vertcat(*(phase.of(loop.signals) for phase in later)), closed=False)
+    later = range(1, len(loop.line.phases))
+    later_applied = rows(ca.vertcat(*(loop.during(phase, loop.applied) for phase in later)))
+    later_signals = rows(ca.vertcat(*(loop.during(phase, loop.signals) for phase in later)), closed=False)
     signals = rows(loop.signals, closed=False)
     cost = [loop.cost.rows, column(loop.cost.targets)]
     motion = [plant.A, B, plant.E, column(plant.offset)]

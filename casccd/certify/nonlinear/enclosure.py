@@ -4,8 +4,9 @@ For every run from a piece there are values of the symbols and errors at which e
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import pairwise
 
 import casadi as ca
@@ -14,11 +15,13 @@ import numpy as np
 from casccd.arrays import Array, Mask
 from casccd.certify.nonlinear.flow import Stride, stride
 from casccd.certify.nonlinear.forms import Basis, Forms, boxed, size
+from casccd.certify.nonlinear.hold import Hold, Holds, is_held
 from casccd.certify.nonlinear.pieces import Domain, Frame, Piece, hull
 from casccd.certify.nonlinear.program import Ledger, Program, Recorded
 from casccd.certify.nonlinear.step_size import StepSize
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
+from casccd.modeling.plants import NonlinearPlant
 
 # Disturbance symbols that keep their identity and their shape. Older ones become errors.
 _KEPT_SYMBOLS = 512
@@ -69,6 +72,7 @@ class Programs:
         self.arrivals = [phase.places(rows) for phase in loop.line.phases]
         self.loads = np.zeros(0, dtype=np.intp) if loop.pace is None else loop.pace.constant
         """The disturbances that are constant."""
+        self.holds = Holds(loop) if is_held(loop) else None
 
     def model(self, instance: Instance) -> "Model":
         return Model(
@@ -104,6 +108,12 @@ class Model:
     def is_curved(self) -> bool:
         return any(program.nodes for program in (self.control, self.plant, self.observe))
 
+    @property
+    def multiplies_signals(self) -> bool:
+        """Whether products of disturbances can arise. A clip makes none, and nor does an uncertain coefficient."""
+        loop = self.loop
+        return isinstance(loop.plant, NonlinearPlant) or not ca.is_linear(loop.command, ca.vertcat(loop.z, loop.w))
+
 
 class Enclosure:
     """The loop's `state` for a batch of pieces, and bounds on the rows `watched` over `Loop.watched`.
@@ -117,8 +127,9 @@ class Enclosure:
         self.model = model
         self.detail = detail
         self._watched = watched
+        self._hold = self._hold_over(pieces)
         # Time within a stride is a symbol too, and comes first.
-        self._clocks = 0 if loop.plant.discrete else 1
+        self._clocks = 0 if loop.plant.discrete or self._hold else 1
         self.state = self._start(pieces)
         coordinates = len(pieces[0].lower)
         suspects = slice(1 + self._clocks, 1 + self._clocks + coordinates)
@@ -183,7 +194,9 @@ class Enclosure:
 
     def _in_phase(self, now: Forms, phase: int) -> Forms:
         """With the inputs that a fractional delay has let through by then. The next memory is already set."""
-        for stale, fresh in zip(*self.model.rows.arrivals[phase], strict=True):
+        rows = self.model.rows
+        for stale in rows.arrivals[phase]:
+            fresh = stale - rows.memory.start + rows.following.start
             now = now.with_rows(slice(stale, stale + 1), now.rows(slice(fresh, fresh + 1)))
         return now
 
@@ -193,6 +206,9 @@ class Enclosure:
         rows = model.rows
         if model.loop.plant.discrete:
             return now.with_rows(rows.x, model.plant(now, self.ledger)), -np.inf
+        if self._hold:
+            moved = self._hold(share)(now, model.plant, self.ledger, self.detail.scale)
+            return now.with_rows(rows.x, moved), -np.inf
         varying = model.v.generators.shape[1] if model.between_samples else 0
         bounds: Array | float = -np.inf
         self.step_size.begin(share)
@@ -229,6 +245,15 @@ class Enclosure:
         self.state = self._tidied(now)
         errors = size(self.state.data[:, rows.x, self.state.basis.errors])
         self.slack = np.maximum(self.slack, (errors / self.detail.scale).max(axis=1))
+
+    def _hold_over(self, pieces: Sequence[Piece]) -> Callable[[float], Hold] | None:
+        """The hold for each share of a step, if the plant has one."""
+        model = self.model
+        if model.rows.holds is None:
+            return None
+        lower = np.array([piece.lower[model.domain.starts :] for piece in pieces])
+        upper = np.array([piece.upper[model.domain.starts :] for piece in pieces])
+        return cache(partial(model.rows.holds, model.instance, lower, upper))
 
     def _start(self, pieces: Sequence[Piece]) -> Forms:
         """Each coordinate of a piece is a symbol, and so is each constant disturbance."""

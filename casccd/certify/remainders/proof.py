@@ -5,23 +5,21 @@ inside its range. No real run can then be the first to leave one, since until it
 So the linear bounds hold for the real loop, for as long as they hold for the linear one.
 """
 
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.remainders.ranges import Fit, Fitter, Fitters
-from casccd.certify.remainders.starts import ZonotopeHull
-from casccd.certify.remainders.tube import Bounds, RelaxedTubes
-from casccd.certify.uncertain.pieces import Piece
+from casccd.certify.remainders.starts import LaterStart
+from casccd.certify.remainders.tube import Bounds, RelaxedTubes, Restarted, where_begun
+from casccd.certify.uncertain.pieces import Piece, split_weights
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance
 from casccd.loop.relaxation import Relaxation
-from casccd.sets import Box, ConvexSet, Zonotope
+from casccd.sets import Box, Zonotope
 
 # Rounds in which ranges are looked for, and further ones in which those that hold are narrowed.
 _ROUNDS = 20
@@ -29,7 +27,7 @@ _NARROWINGS = 2
 # A range is this share of its width wider on each side than what came out: while looking, and while narrowing.
 _WIDENING = 0.03
 _LAST_WIDENING = 0.004
-# An operand that is past a kink by less than this share of its range may yet be kept short of it.
+# An operand that is past an end by less than this share of its range has only just passed it.
 _NEARLY = 0.1
 # What "strictly inside" means, as shares of a range's width and of its distance from zero. Rounding is far less.
 _ROOM = 1e-6
@@ -41,6 +39,8 @@ _MOST_PIECES = 64
 # A piece starts from the ranges of its middle. It gets this many rounds, or one if it leaves them by this share.
 _PIECE_ROUNDS = 4
 _TOO_WIDE = 0.25
+# The way in which each end of a range moves to widen it.
+_OUTWARDS = np.array([-1.0, 1.0])
 # The merits of an attempt.
 _NO_BOUND, _BOUNDED, _WITHIN_LIMITS = range(3)
 
@@ -53,11 +53,15 @@ class Attempt:
     bounds: Bounds
     found: Array
     """The ranges that came out."""
+    settles: bool
     closed: bool
 
 
 class Envelope:
-    """Proved bounds on a loop's faces: for all time, or up to the horizon if the problem asks for no more."""
+    """Proved bounds on a loop's faces: for all time, or up to the horizon if the problem asks for no more.
+
+    A limit has −∞ at the steps before it begins.
+    """
 
     def __init__(self, loop: Loop, tubes: RelaxedTubes, attempts: list[Attempt]) -> None:
         self._loop = loop
@@ -115,7 +119,8 @@ class Envelope:
         for attempt in self._attempts:
             bounds = attempt.bounds
             later = np.tile(bounds.tail, (self.steps + 2 - len(bounds.values), 1))
-            tables.append(np.minimum(np.vstack([bounds.values, later])[:, :faces], attempt.fit.ceilings[:faces]))
+            table = np.minimum(np.vstack([bounds.values, later])[:, :faces], attempt.fit.ceilings[:faces])
+            tables.append(where_begun(table, bounds.first_steps[:faces]))
         return np.max(tables, axis=0)
 
 
@@ -128,11 +133,10 @@ class Remainders:
         self.fitters = Fitters(self.relaxation)
         self._tubes = RelaxedTubes(self.relaxation)
 
-    def envelope(self, instance: Instance, start: ZonotopeHull | None = None) -> Envelope | None:
-        """From R(0), or from a `start` that is a set of the whole of z. None if no ranges were found to hold."""
+    def envelope(self, instance: Instance, start: LaterStart | None = None) -> Envelope | None:
+        """From R(0), or from a later `start`, whose step is then row 0. None if no ranges were found to hold."""
         if start is not None:
-            region = cast(ConvexSet, start)  # A tube asks of its start only the support.
-            instance = dataclasses.replace(instance, region=region, memory_start=0 * instance.memory_start)
+            instance = Restarted.of(instance, start)
         try:
             attempts = self._cover(instance)
         except ModelError:
@@ -150,7 +154,7 @@ class Remainders:
             return []
         if (box.lower == box.upper).all():
             return [middle]
-        weights = 1 / np.where(box.lower < box.upper, box.upper - box.lower, np.inf)
+        weights = self._split_weights(instance, box, middle.fit)
         pending = [(box, middle)]
         ends = [self._attempt(instance, Piece(end, end), middle.found, _ROUNDS) for end in box]
         goal = min(self._merit(instance, attempt) for attempt in (middle, *ends))
@@ -170,6 +174,12 @@ class Remainders:
             done.append(whole)
         return done
 
+    def _split_weights(self, instance: Instance, box: Piece, fit: Fit) -> Array:
+        """How much a unit of each parameter's width loosens a bound. That of a setpoint loosens none."""
+        if len(box.lower) == 1:
+            return np.ones(1)
+        return split_weights(box, lambda piece: self._tubes.first_values(instance, fit, piece))
+
     def _attempt(self, instance: Instance, piece: Piece, ranges: Array, rounds: int) -> Attempt | None:
         """The narrowest ranges that hold, going on from these; or else the last that were tried, if any had a fit."""
         fitter = self.fitters(instance)
@@ -179,6 +189,7 @@ class Remainders:
             fit = fitter.fit(fitter.widened(ranges, 0.0))
         latest = None
         excesses: list[float] = []
+        longest = 0
         for _ in range(rounds):
             if not fit.is_finite or (len(excesses) > 2 and 0 < excesses[-3] < excesses[-2] < excesses[-1]):
                 break
@@ -188,10 +199,13 @@ class Remainders:
                 return latest if will_do else self._narrowed(instance, piece, fitter, latest)
             if _holds(fit, latest.found):
                 break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
-            if is_wide and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
+            if is_wide and fit.lines.errors.any() and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
                 break
             excesses.append(self._late_excess(instance, latest))
-            fit = _fit_short_of_kinks(fitter, latest) or _next_fit(fitter, latest)
+            longest = max(longest, len(latest.bounds.values))
+            was_cut_short = len(latest.bounds.values) < longest and not latest.settles
+            held = _fit_short_of_kinks(fitter, latest)
+            fit = held or _next_fit(fitter, latest, _WIDENING, may_shrink=not was_cut_short)
         return latest
 
     def _merit(self, instance: Instance, attempt: Attempt | None) -> int:
@@ -214,20 +228,23 @@ class Remainders:
             peaks = np.maximum(peaks, bounds.tail[operands])
         upper, negated = np.split(peaks, 2)
         found = np.column_stack([-negated, upper])
-        return Attempt(fit, bounds, found, closed=_holds(fit, found) and (settles or self.loop.invariance == "none"))
+        is_complete = settles or self.loop.invariance == "none"
+        return Attempt(fit, bounds, found, settles, closed=is_complete and _holds(fit, found))
 
     def _narrowed(self, instance: Instance, piece: Piece, fitter: Fitter, closed: Attempt) -> Attempt:
         """Narrower ranges have smaller remainders. Each must be shown to hold in its turn."""
+        fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
         for _ in range(_NARROWINGS):
-            fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
             if not _has_smaller_errors(fit, closed.fit):
                 break
             narrower = self._tried(instance, piece, fit)
             if not narrower.closed:
-                break
+                fit = _next_fit(fitter, narrower, _LAST_WIDENING, may_shrink=False)
+                continue
             closed = narrower
             if self._merit(instance, closed) == _WITHIN_LIMITS:
                 break
+            fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
         return closed
 
 
@@ -251,7 +268,7 @@ def _fit_short_of_kinks(fitter: Fitter, latest: Attempt) -> Fit | None:
     fit = latest.fit
     width = np.ptp(fit.ranges, axis=1)
     passed = np.append(latest.found[:, 1], -latest.found[:, 0]) >= fit.ends
-    if (passed & ~fitter.at_kinks(fit.ranges)).any() or not _is_within(fit, latest.found, _NEARLY * width):
+    if (passed & ~fit.at_kinks).any() or not _is_within(fit, latest.found, _NEARLY * width):
         return None
     inside = fit.ranges + (_ROOM * width)[:, None] * [1.0, -1.0]
     narrower = fitter.fit(fitter.widened(np.clip(latest.found, inside[:, :1], inside[:, 1:]), _LAST_WIDENING))
@@ -262,17 +279,24 @@ def _has_smaller_errors(fit: Fit, other: Fit) -> bool:
     return fit.is_finite and bool((fit.lines.errors < 0.99 * other.lines.errors).any())
 
 
-def _next_fit(fitter: Fitter, latest: Attempt) -> Fit:
+def _next_fit(fitter: Fitter, latest: Attempt, widening: float, *, may_shrink: bool) -> Fit:
     """On the ranges that came out, a little wider.
 
     A line that was fitted to a narrow range says little far from it, so a range grows by a few times its width at the
-    most. It grows less where it would meet a pole.
+    most. It grows less where it would meet a pole. Wider ranges make a wider tube, so an end that was only just
+    passed moves on by as much again.
     """
     ranges = latest.fit.ranges
     operands = latest.bounds.values[:3, latest.bounds.values.shape[1] - ranges.size :]
     early_width = operands.max(axis=0).reshape(2, -1).sum(axis=0)
     reach = np.maximum(np.ptp(ranges, axis=1), early_width)[:, None]
-    wanted = fitter.widened(np.clip(latest.found, ranges[:, :1] - reach, ranges[:, 1:] + reach), _WIDENING)
+    found = np.clip(latest.found, ranges[:, :1] - reach, ranges[:, 1:] + reach)
+    passed_by = np.maximum((found - ranges) * _OUTWARDS, 0.0)
+    if (passed_by <= _NEARLY * reach).all():
+        found = found + passed_by * _OUTWARDS
+    wanted = fitter.widened(found, widening)
+    if not may_shrink:
+        wanted = np.maximum(wanted * _OUTWARDS, ranges * _OUTWARDS) * _OUTWARDS
     for _ in range(_RETREATS):
         fit = fitter.fit(wanted)
         if fit.is_finite:

@@ -30,9 +30,9 @@ class BallSystem:
             return evaluate.affine(loop.closed(expression), ca.vertcat(loop.z, loop.w))
 
         x = closed(loop.x)
-        for phase in loop.line.phases:
+        for number, phase in enumerate(loop.line.phases):
             duration = (exactly(phase.end) - exactly(phase.start)) * exactly(loop.dt)
-            held = closed(ca.vertcat(phase.of(loop.applied), loop.v, 1))
+            held = closed(ca.vertcat(loop.during(number, loop.applied), loop.v, 1))
             x = product(_plant_step(plant, duration, evaluate), np.vstack([x, held]))
         step = np.vstack([x, closed(loop.update)])
         self.F = step[:, : self.order]

@@ -10,14 +10,15 @@ import numpy as np
 from casccd.arrays import Array
 from casccd.errors import CasccdError, ModelError, count, listing
 from casccd.io.atomic import PathLike, as_path
-from casccd.io.recordings.cells import BadLine, is_number, read_clock, read_numbers
-from casccd.io.recordings.delimited import Column, Sheet, read_sheet, split_unit
+from casccd.io.recordings.delimited import Column, Sheet, read_sheet
 from casccd.io.recordings.resampling import resample
-from casccd.io.recordings.units import conversion
-from casccd.io.text import read_text
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instances
 from casccd.problem import Problem, loop_of, require_problem
+from casccd.reading.cells import BadLine, is_number, read_clock, read_numbers
+from casccd.reading.rows import split_unit
+from casccd.reading.text import read_text
+from casccd.reading.units import conversion
 from casccd.results.numbers import amount
 from casccd.sets import ConvexSet
 
@@ -102,7 +103,7 @@ def _numbers(sheet: Sheet, units: Sequence[str], decimal: str | None) -> tuple[A
     columns = {sheet.headings[column.position]: column for column in sheet.used}
     clock = sheet.time if sheet.time is not None and ":" in sheet.time.cells[0] else None
     cells = {heading: column.cells for heading, column in columns.items() if column is not clock}
-    numbers = read_numbers(cells, sheet.lines, sheet.delimiter, decimal)
+    numbers = read_numbers(cells, sheet.lines, sheet.delimiter, decimal, "--decimal {}")
     table = np.empty((len(sheet.lines), len(wanted)))
     for values, (heading, column), unit in zip(table.T, columns.items(), wanted, strict=True):
         if column is clock:
@@ -176,8 +177,9 @@ def _too_fast(loop: Loop, values: Array) -> list[str]:
     step, i = np.argwhere(broken)[0]
     channel = loop.pace.channels[i]
     rate = (values[step + 1, channel] - values[step, channel]) / loop.dt
+    steps = count(int(broken.any(axis=1).sum()), "step")
     return [
-        f"The recording changes faster than disturbance_rate_set allows in {count(int(broken.any(axis=1).sum()), 'step')}, "
+        f"The recording changes faster than disturbance_rate_set allows in {steps}, "
         f"first at step {step + 1:,}, where {loop.plant.disturbances[channel]!r} has the rate {amount(rate)}. "
         "The proof does not cover this run."
     ]

@@ -10,12 +10,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Matrix
 from casccd.certify.remainders.proof import Envelope, Remainders
+from casccd.certify.remainders.tube import where_begun
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.faces import limit_faces, with_limits
 from casccd.loop.instance import Instances
+from casccd.loop.known import with_references
 from casccd.loop.relaxation import Lines
 from casccd.optimize.incumbent import Search
 from casccd.optimize.nlp.result import NlpResult
@@ -31,6 +33,8 @@ _ROUNDS = 8
 _SPARE = 1.01
 # Where no ranges hold, the remainders are taken this many times as large as before, which asks for a sturdier design.
 _STURDIER = 2.0
+# Of the designs that get no ranges, one in so many goes to the checker, which takes far longer than a round.
+_EVERY = 2
 # The fits have settled once a round changes the cost by less than this share.
 _SETTLED = 0.02
 # A limit is left free by this many times what the proof finds beyond the search, and by this share more.
@@ -53,7 +57,7 @@ class _Rounds:
 
     def __init__(self, search: Search, start: Array) -> None:
         self._search = search
-        self._remainders = Remainders(_unclipped(search.loop))
+        self._remainders = Remainders(unclipped(search.loop, search.loop.law.clip))
         self._instance = Instances(self._remainders.loop)
         self._design = start
         self._envelope: Envelope | None = None
@@ -64,6 +68,7 @@ class _Rounds:
         lines = self._first_lines()
         cost = np.inf
         kept = None
+        without_ranges = 0
         try:
             for number in range(_ROUNDS):
                 if not all(np.isfinite(part).all() for part in lines):
@@ -75,6 +80,12 @@ class _Rounds:
                 keeps = self._envelope is not None and self._envelope.keeps(instance.bounds)
                 if keeps and result.feasible:
                     kept = result
+                elif result.feasible and self._envelope is None:
+                    # No one set of lines may fit a violent start. The checker encloses that, and fits the tail alone.
+                    is_due = kept is None and without_ranges % _EVERY == 0
+                    if is_due and self._search.offer(self._for_real_loop(result)).met:
+                        break
+                    without_ranges += 1
                 settled = abs(result.cost - cost) <= _SETTLED * abs(result.cost) or not lines.errors.any()
                 if (keeps and settled) or not (result.feasible or keeps):
                     break
@@ -125,7 +136,8 @@ class _Rounds:
         late = self._envelope.onward(self._steps) - np.maximum(bounds, self._envelope.until(self._steps).max(axis=0))
         if (late / sizes)[limits].max(initial=0.0) > _LATE:
             self._steps = min(2 * self._steps, _MOST_LOOKAHEAD)
-        searched = inner.scaled.oracle.measure(self._design, self._steps, self._cases)[1].max(axis=0)
+        measured = inner.scaled.oracle.measure(self._design, self._steps, self._cases)[1]
+        searched = where_begun(measured, inner.loop.faces.first_steps).max(axis=0)
         beyond = np.maximum(self._envelope.onward(0) - searched, 0.0) / sizes
         # A limit that R(0) touches at step 0 can be left no room.
         tightening[limits] = np.where(beyond > 0, _TIGHTENING * beyond + _LEAST_TIGHTENING, 0.0)[limits]
@@ -145,16 +157,17 @@ class _StandIn(Search):
     def __init__(self, scaled: ScaledLoop, real: Search) -> None:
         super().__init__(scaled, real.monitor)
         self._real = real
+        scaled.stability = real.scaled.stability  # The margins are the real loop's, at its operating point.
 
     def salvage(self, designs: Sequence[Array], merits: Sequence[tuple[float, float]]) -> None:
         self._real.salvage(designs, merits)
 
 
-def _unclipped(loop: Loop) -> Loop:
-    """The loop with its clip's limits as limits on the inputs, after its other limits."""
-    if loop.law.clip is None:
+def unclipped(loop: Loop, clip: tuple[Matrix, Matrix] | None) -> Loop:
+    """The loop with no clip of its own, and with this one as limits on the inputs, after its other limits."""
+    if clip is None:
         return loop
     columns = {name: loop.names.index(name) for name in loop.plant.inputs}
-    limits = limit_faces(Box(*loop.law.clip), "The clip", loop.plant.inputs, columns, loop.names)
+    limits = limit_faces(Box(*clip), "The clip", loop.plant.inputs, columns, loop.names)
     faces = with_limits(loop.faces, limits, loop.units, loop.plant)
-    return dataclasses.replace(loop, law=dataclasses.replace(loop.law, clip=None), faces=faces)
+    return with_references(dataclasses.replace(loop, law=dataclasses.replace(loop.law, clip=None), faces=faces))

@@ -168,7 +168,7 @@ def _watched(loop: Loop, directions: Directions, parts: int) -> ca.SX:
     phases = np.array([loop.line.phase_at(node / parts) for node in directions.node])
     for phase in np.unique(phases[phases > 0]):
         rows = np.flatnonzero(phases == phase).tolist()
-        signals = loop.affine(loop.line.phases[phase].of(loop.signals), closed=False)
+        signals = loop.affine(loop.during(int(phase), loop.signals), closed=False)
         watched[rows, :] = directions.matrix[rows, :] @ symbolic(signals)
     return watched
 
