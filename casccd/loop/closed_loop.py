@@ -3,7 +3,7 @@
     z = (x, memory)     the plant's state, then the controller's memory, the delay line and the last input
     w = (v, noise)      what nature picks at each step
     u = clip(command)   what the controller gives at this step; the plant receives `applied`
-    s = (x, u, y, rate) the signals that limits and costs are linear in, and last any references of limits (`loop.known`)
+    s = (x, u, y, rate) the signals that limits and costs are linear in, then any references of limits (`loop.known`)
 
 Every expression may also hold `constants` = (design, uncertain parameters, LQR gain).
 """
@@ -15,11 +15,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Matrix, simplest, symbolic
+from casccd.arrays import Indices, Matrix, simplest, symbolic
 from casccd.loop.constraints import Constraints
 from casccd.loop.cost import CostRows
+from casccd.loop.delay_line import DelayLine
 from casccd.loop.faces import Faces
 from casccd.loop.kind import Kind
+from casccd.loop.pace import Pace
 from casccd.modeling.controllers import Law
 from casccd.modeling.parameters import Variables
 from casccd.modeling.plants import AnyPlant, LinearPlant, NonlinearPlant
@@ -45,7 +47,7 @@ class Loop:
     command: ca.SX | None
     """In (z, w), before any clip. None where u comes from an optimisation."""
     applied: ca.SX
-    """In (z, u)."""
+    """In (z, u), at the sample. A fractional delay changes it within the step: see `line.phases`."""
     update: ca.SX
     """The next memory, in (z, w, u)."""
     memory_start: Matrix
@@ -60,6 +62,8 @@ class Loop:
     faces: Faces
     constraints: Constraints
     cost: CostRows
+    line: DelayLine
+    pace: Pace | None
     references: ca.SX = dataclasses.field(default_factory=lambda: ca.SX(0, 1))
     """The terms of limits that hold known parameters. They are the last of the problem's own signals."""
 
@@ -136,6 +140,23 @@ class Loop:
             return self.command
         lower, upper = (ca.densify(symbolic(limit)) for limit in self.law.clip)
         return ca.fmin(ca.fmax(self.command, lower), upper)
+
+    @cached_property
+    def received(self) -> ca.SX:
+        """What the plant receives in each phase of a step, one after another. In (z, u)."""
+        return ca.vertcat(*(self.during(phase, self.applied) for phase in range(len(self.line.phases))))
+
+    def during(self, phase: int, expression: ca.SX) -> ca.SX:
+        """What the plant receives, or the signals, during this phase of a step; from their expression at the sample."""
+        moved_on = self.line.phases[phase]
+        places = moved_on.places(self.memory)
+        return ca.substitute(expression, moved_on.stale, self.update[places, 0]) if places else expression
+
+    def phase_columns(self, phase: int, width: int) -> Indices:
+        """Of `width` columns that begin with x and `received`, all but the inputs of the other phases."""
+        states = self.x.shape[0]
+        inputs = states + phase * self.u.shape[0] + np.arange(self.u.shape[0])
+        return np.r_[:states, inputs, states + self.received.shape[0] : width]
 
     @cached_property
     def watched(self) -> ca.SX:

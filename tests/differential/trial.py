@@ -16,6 +16,7 @@ from tests.differential.limits import place_limits, still_growing
 from tests.differential.loop import Loop
 from tests.differential.shapes import both_ways
 from tests.differential.simulator import Simulator
+from tests.differential.timing import with_timing
 
 # Only one seed in so many calls `reach`, where that takes as long as the proof.
 REACH_EVERY = {"linear": 1, "uncertain": 2, "nonlinear": 6, "piecewise": 1}
@@ -60,9 +61,9 @@ def trial(seed):
 def simulator_of(seed):
     """An LQR on a plant that cannot be stabilised has no gain, and so no runs. Such a loop is drawn again."""
     try:
-        return Simulator(draw(seed))
+        return Simulator(with_timing(draw(seed)))
     except np.linalg.LinAlgError:
-        return Simulator(draw(seed, attempt=2))
+        return Simulator(with_timing(draw(seed, attempt=2)))
 
 
 def attack_tube(simulator):
