@@ -76,8 +76,9 @@ def read_labelled(text: str, wanted: Sequence[str] | None, decimal: str | None) 
     try:
         numbers = read_numbers(cells, numbered, delimiter, decimal, 'decimal="{}"')
     except BadLine as error:
-        if wanted is None and len(read) > 1 and "decimal" not in error.cause:
-            raise BadLine(error.line, f"{error.cause} To read only some columns, name them in columns=.") from None
+        if wanted is None and len(read) > 1:
+            cause = error.cause.removesuffix(".")
+            raise BadLine(error.line, f"{cause}. To read only some columns, name them in columns=.") from None
         raise
     return Labelled(
         labels=labels,
@@ -129,7 +130,11 @@ def _label_column(names: Sequence[str], rows: Sequence[_Row]) -> int:
             return headings.index(heading)
     for i in range(len(names)):
         column = [_plain(cells[i]) for _, cells in rows]
-        if not _is_numeric(_without_unit(column, "")[0]) and all(column[1:]) and (i == 0 or len(set(column)) == len(column)):
+        if (
+            not _is_numeric(_without_unit(column, "")[0])
+            and all(column[1:])
+            and (i == 0 or len(set(column)) == len(column))
+        ):
             return i
     return 0
 

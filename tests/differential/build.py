@@ -70,12 +70,22 @@ class Builder:
         if "design variables" not in self.loop.features or not len(usable) or self.rng.random() < 0.6:
             return values.tolist()
         index = self.rng.choice(usable)
-        name, value = f"d{len(self.design)}", float(values.flat[index])
-        self.design[name] = value
+        value = float(values.flat[index])
         reach = abs(value) * self.rng.choice([0, 0.5])
         entries = values.astype(object)
-        entries.flat[index : index + 1] = boxed(self.parameters.design(name, value - reach, value + reach))
+        entries.flat[index : index + 1] = boxed(self.variable(value, reach))
         return entries.tolist()
+
+    def variable(self, value, reach):
+        """A range, a choice and a part in turn, of which the design takes `value`."""
+        name, turn = f"d{len(self.design)}", (len(self.design) + self.loop.seed) % 3
+        self.design[name] = "right" if turn == 2 else value
+        if turn == 0:
+            return self.parameters.design(name, value - reach, value + reach)
+        if turn == 1:
+            return self.parameters.choice(name, [value + reach, value, value - reach])
+        sizes = {"large": value + reach, "right": value, "small": value - reach}
+        return self.parameters.part(name, {label: {"size": x, "other": -x} for label, x in sizes.items()})["size"]
 
     def shape(self, shape, units):
         if shape.kind == "absent":

@@ -29,8 +29,6 @@ _RUNNERS_UP = 3
 _FEW = 8
 # A relaxation that misses a limit by less than this share may yet hold a combination that lies right on it.
 _NEAR_MISS = 1e-3
-# Where so many combinations are refused and none is searched, the fault is in the model and not in its rows.
-_MOST_REFUSALS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +111,10 @@ class Branching:
                 self._try(single, None)
             return not self._monitor.expired
         waiting = self._first_branches(start)
-        while not (self._monitor.expired and self._ranked):
+        while not self._monitor.expired:
             cutoff = self._cutoff()
             waiting = [branch for branch in waiting if branch.bound < cutoff]
-            if not waiting or (len(self._tried) >= _MOST_REFUSALS and not self._ranked):
+            if not waiting:
                 return True
             branch = _most_promising(waiting)
             waiting.remove(branch)
@@ -126,14 +124,11 @@ class Branching:
     def _first_branches(self, start: Array | None) -> list[_Branch]:
         """Search the whole relaxation, and the combination nearest to it: a stopped search needs one to report."""
         whole = self._whole
-        try:
-            root = _best(self._search(whole, start, last_resort=self._job.last_resort))
-        except ModelError:  # The model may be undefined between rows, and not at them.
-            design = self._loop.design.middle
-            self._try(whole.nearest(design), None)
-            return [_Branch(half, -np.inf, design) for half in whole.split(design)]
-        self._relaxed_cost = root.certificate.cost if root.met else None
+        root = _best(self._search(whole, start, last_resort=self._job.last_resort))
         self._try(whole.nearest(root.design), root.design)
+        if self._certified and not (root.met or self._monitor.expired):  # So the relaxation does have a design.
+            root = _best(self._search(whole, self._certified[0].design))
+        self._relaxed_cost = root.certificate.cost if root.met and not self._monitor.expired else None
         return _branches(whole, root)
 
     def _cutoff(self) -> float:
@@ -207,5 +202,5 @@ def _halves(selection: Selection, cost: float, design: Array) -> list[_Branch]:
 def _most_promising(waiting: list[_Branch]) -> _Branch:
     """The cheapest. Of equals it is the smallest, or else parts that hardly matter would all be visited."""
     least = min(branch.bound for branch in waiting)
-    equals = [branch for branch in waiting if np.isclose(branch.bound, least, rtol=SAME_COST, atol=0)]
+    equals = [branch for branch in waiting if branch.bound <= least + SAME_COST * abs(least)]
     return min(equals, key=lambda branch: branch.selection.size)
