@@ -82,7 +82,8 @@ class Cases:
         return np.hstack([array.reshape(len(self), math.prod(array.shape[1:])) for array in self.arrays])
 
     def distinct(self) -> "Cases":
-        first = {row.tobytes(): i for i, row in reversed(list(enumerate(self.flattened())))}
+        rows = self.flattened() + 0.0  # −0 has other bytes than 0.
+        first = {row.tobytes(): i for i, row in reversed(list(enumerate(rows)))}
         return self[sorted(first.values())]
 
 
