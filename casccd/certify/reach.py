@@ -73,10 +73,13 @@ class Tube:
 
 
 def reach(problem: Problem, design: Mapping[str, Any] | None = None, steps: int | None = None) -> Tube:
-    """The tube of a design, over `steps` steps or else the horizon. Nothing is computed until a bound is asked for."""
+    """The tube of a design, over `steps` steps or else the horizon. Nothing is computed until a bound is asked for.
+
+    By default it also lasts one and a half times the `after` of each `Settling`.
+    """
     loop = loop_of(problem)
     values = loop.design.pack(design)
     loop = with_chosen_horizon(loop, values)
-    steps = loop.horizon if steps is None else as_count(steps, "steps")
+    steps = loop.well_past_onsets(loop.horizon) if steps is None else as_count(steps, "steps")
     require_at_most(steps, MAX_HORIZON, "steps")
     return Tube(checker_for(loop), values, steps)

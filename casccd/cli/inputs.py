@@ -7,7 +7,8 @@ from typing import Any
 
 from casccd.cli.terminal import note
 from casccd.conventional.scenarios import Scenario, scenarios_for
-from casccd.errors import ModelError, listing
+from casccd.errors import ModelError, listing, suggestion
+from casccd.io.models.knobs import finite_number
 from casccd.io.models.loading import Model, find_model
 from casccd.io.results.designs import read_design
 from casccd.modeling.parameters import Design
@@ -62,3 +63,17 @@ def scenarios_of(model: Model, problem: Problem) -> list[Scenario] | None:
 
 def _spelled(knobs: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in knobs.items())
+
+
+def assigned(assignments: list[str] | None, defaults: Mapping[str, float], option: str) -> dict[str, float]:
+    """The defaults, with the values of texts such as "stroke=0.01" in their place."""
+    values = dict(defaults)
+    for assignment in assignments or []:
+        name, equals, text = (part.strip() for part in assignment.rpartition("="))
+        if equals and name not in defaults:
+            raise ModelError(f"{option} cannot set {name!r}. {suggestion(name, defaults)}")
+        try:
+            values[name] = finite_number(text if equals else "")
+        except ValueError:
+            raise ModelError(f"{option} needs a name, =, and a finite number, not {assignment!r}.") from None
+    return values

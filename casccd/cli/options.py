@@ -34,6 +34,12 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document an
 DesignFile = Annotated[
     Path | None, typer.Option("--design", metavar="FILE", help="A result.json, or a JSON object of values.")
 ]
+ParameterValues = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--parameter", metavar="NAME=VALUE", help="Fix an uncertain or known parameter.  [default: its middle]"
+    ),
+]
 Starts = Annotated[int, typer.Option("--starts", metavar="N", help="Search from this many seeded starts.")]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same result.")]
 TimeLimit = Annotated[

@@ -1,14 +1,12 @@
 """`casccd simulate`."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from casccd.cli.options import AsJson, DesignFile, Exit, ModelName, Settings
+from casccd.cli.options import AsJson, DesignFile, Exit, ModelName, ParameterValues, Settings
 from casccd.cli.terminal import note, show, show_json, show_written, status_line, stdout_reserved
-from casccd.errors import ModelError, suggestion
 
 
 def simulate(
@@ -22,10 +20,7 @@ def simulate(
         list[str] | None,
         typer.Option("--x0", metavar="STATE=VALUE", help="Start a state here.  [default: the centre of R(0)]"),
     ] = None,
-    parameters: Annotated[
-        list[str] | None,
-        typer.Option("--parameter", metavar="NAME=VALUE", help="Fix an uncertain parameter.  [default: its middle]"),
-    ] = None,
+    parameters: ParameterValues = None,
     decimal: Annotated[
         str | None, typer.Option("--decimal", metavar=".|,", help="The decimal mark, if the file leaves it open.")
     ] = None,
@@ -43,7 +38,7 @@ def simulate(
         import numpy as np
 
         import casccd
-        from casccd.cli.inputs import read_given
+        from casccd.cli.inputs import assigned, read_given
         from casccd.io.atomic import prepare_folder, write_atomic
         from casccd.io.recordings.disturbances import read_recording
         from casccd.io.results.result_file import trajectory_document
@@ -53,8 +48,8 @@ def simulate(
         given = read_given(model, settings, design)
         problem, uncertain = given.problem, loop_of(given.problem).uncertain
         region, centre = region_at(problem, given.design)
-        start = list(_assigned(x0, dict(zip(problem.plant.states, centre, strict=True)), "--x0").values())
-        values = _assigned(parameters, uncertain.unpack(uncertain.middle), "--parameter")
+        start = list(assigned(x0, dict(zip(problem.plant.states, centre, strict=True)), "--x0").values())
+        values = assigned(parameters, uncertain.unpack(uncertain.middle), "--parameter")
         recording = read_recording(disturbance, problem, given.design, decimal, encoding)
         folder = out and prepare_folder(out, "trajectory.csv")
         warnings = list(recording.warnings)
@@ -73,19 +68,3 @@ def simulate(
         show_written(written)
     finite = np.isfinite(run.states).all() and np.isfinite(run.inputs).all()
     raise typer.Exit(Exit.UNSAFE if run.violation else Exit.SAFE if finite else Exit.UNKNOWN)
-
-
-def _assigned(assignments: list[str] | None, defaults: Mapping[str, float], option: str) -> dict[str, float]:
-    """The defaults, with the values of texts such as "stroke=0.01" in their place."""
-    from casccd.io.models.knobs import finite_number
-
-    values = dict(defaults)
-    for assignment in assignments or []:
-        name, equals, text = (part.strip() for part in assignment.rpartition("="))
-        if equals and name not in defaults:
-            raise ModelError(f"{option} cannot set {name!r}. {suggestion(name, defaults)}")
-        try:
-            values[name] = finite_number(text if equals else "")
-        except ValueError:
-            raise ModelError(f"{option} needs a name, =, and a finite number, not {assignment!r}.") from None
-    return values

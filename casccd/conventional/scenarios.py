@@ -64,7 +64,8 @@ class Scenario:
 
 
 def default_steps(problem: Problem) -> int:
-    return _AUTO_STEPS if problem.horizon == "auto" else loop_of(problem).horizon
+    loop = loop_of(problem)
+    return loop.well_past_onsets(_AUTO_STEPS if problem.horizon == "auto" else loop.horizon)
 
 
 def scenarios_for(

@@ -86,6 +86,10 @@ class Loop:
         """The steps that it takes to see the whole cost and every limit."""
         return max(self.horizon, self.last_onset)
 
+    def well_past_onsets(self, steps: int) -> int:
+        """So many steps, or more if a picture or a run needs them to show each limit at work."""
+        return max(steps, self.last_onset + (self.last_onset + 1) // 2)
+
     @property
     def horizons(self) -> tuple[int, ...]:
         """Those that the problem allows, in the order to try them."""

@@ -105,7 +105,13 @@ def _variable_table(problem: Problem) -> Table:
     rows = [
         _listed_row(each, each.catalogue)
         if each.catalogue
-        else [each.name, role, " × ".join(map(str, each.shape)), _interval(each.lower, each.upper), each.unit]
+        else [
+            each.name,
+            "known" if each.known else role,
+            " × ".join(map(str, each.shape)),
+            _interval(each.lower, each.upper),
+            each.unit,
+        ]
         for role, variables in (("design", loop.design), ("uncertain", loop.uncertain))
         for each in variables
     ]

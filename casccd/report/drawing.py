@@ -23,6 +23,7 @@ PALETTE = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#56B4E9", "#D55E00")
 
 _EARLY_TO_LATE = LinearSegmentedColormap.from_list("steps", ["#9dc0e6", TUBE])
 _LIMIT_STYLE: dict[str, Any] = {"color": LIMIT, "linestyle": "--", "linewidth": 1.3, "zorder": 4}
+_BAND_STYLE: dict[str, Any] = _LIMIT_STYLE | {"linestyle": ":"}
 _PADDING = 0.07
 # More outlines than this merge into a blot. The fill still shows every step.
 _MOST_OUTLINES = 40
@@ -44,7 +45,7 @@ def draw_envelope(ax: Axes, problem: Problem, envelope: Envelope, run: Trajector
         ax.plot(time[[0, 0]], [lower[0], upper[0]], "_-", color="black", linewidth=2.2, zorder=5, label="R(0)")
     if run is not None:
         _draw_run(ax, problem, quantity, run, view, color=RUN, zorder=5, label=_run_label(run))
-        if run.violation is not None and run.violation.name == quantity.name:
+        if run.violation is not None and run.violation.name in quantity.margin_names:
             ax.plot(run.violation.time or 0.0, _drawable(np.array(run.violation.value), view), "o", color=RUN, zorder=6)
     _draw_time_axes(ax, problem, quantity, view)
     _remark(ax, np.column_stack([envelope.lower, envelope.upper]), [envelope], [view])
@@ -89,7 +90,8 @@ def draw_runs(ax: Axes, problem: Problem, quantity: Quantity, runs: Mapping[str,
     """One quantity on several runs, each in its colour of the palette, and the first on top."""
     span = common_span([span_of(quantity.along(problem, run)[1]) for run in runs.values()])
     low, high = around(span)
-    view = _padded(span_of([*span, *(limit for limit in quantity.limits if low <= limit <= high)]))
+    limits = [*quantity.limits, *(end for band in quantity.bands for end in band.limits)]
+    view = _padded(span_of([*span, *(limit for limit in limits if low <= limit <= high)]))
     for i, (name, run) in enumerate(runs.items()):
         colour = colour_of(i, len(runs))
         _draw_run(ax, problem, quantity, run, view, color=colour, linewidth=1.1, label=name, zorder=5 - i / 10)
@@ -117,11 +119,25 @@ def _draw_run(ax: Axes, problem: Problem, quantity: Quantity, run: Trajectory, v
 def _draw_time_axes(ax: Axes, problem: Problem, quantity: Quantity, view: Span) -> None:
     for i, limit in enumerate(quantity.limits):
         ax.axhline(_drawable(np.array(limit), view).item(), label="" if i else "limit", **_LIMIT_STYLE)
+    _draw_bands(ax, quantity, view)
     ax.set_ylim(view)
     ax.margins(x=0.02)
     _label(ax, "time (s)" if problem.dt else "step", quantity.label)
     if not problem.dt:
         ax.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True))
+
+
+def _draw_bands(ax: Axes, quantity: Quantity, view: Span) -> None:
+    """From its start to the end of what is drawn, with the values that it forbids shaded."""
+    end = ax.dataLim.x1
+    below, above = widened(view, 1.0)
+    for i, band in enumerate(band for band in quantity.bands if band.holds_at(np.array(end))):
+        for limit, beyond in ((band.lower, below), (band.upper, above)):
+            if np.isfinite(limit):
+                edge = float(np.clip(limit, below, above))
+                ax.fill_between([band.start, end], edge, beyond, color=LIMIT, alpha=0.08, linewidth=0)
+                label = "settling band" if not i and limit == band.limits[0] else ""
+                ax.plot([band.start, band.start, end], [beyond, edge, edge], label=label, **_BAND_STYLE)
 
 
 def _draw_limits(ax: Axes, projection: Projection, views: list[Span]) -> None:

@@ -58,21 +58,24 @@ def plot_tube(
             return plot_envelope(tube, tube.problem.plant.states[0], ax=ax, trajectory=trajectory)
     if not isinstance(signals, list | tuple) or len(signals) != 2 or signals[0] == signals[1]:
         raise ModelError(f"signals must be two different names, such as ('x1', 'x2'), not {signals!r}.")
-    x, y = envelopes(tube, [_named(quantities, name) for name in signals]).values()
+    plane = [_named(quantities, name) for name in signals]
+    found = envelopes(tube, plane)
+    x, y = (found[quantity.name] for quantity in plane)
     projection, ax = project(tube, x, y, directions), ax or _new_axes()
     draw_projection(ax, tube.problem, projection, trajectory)
     return ax
 
 
 def plot_envelope(tube: Tube, signal: str, *, ax: "Axes | None" = None, trajectory: Trajectory | None = None) -> "Axes":
-    """Draw the lowest and the highest value that a signal can take at each sample, with its limits.
+    """Draw the lowest and the highest value that a signal can take at each sample, with its limits and settling bands.
 
     Parameters
     ----------
     tube
         From `reach`.
     signal
-        The name of a state, an input or an output, or of a slanted limit as the certificate's margins give it.
+        The name of a state, an input or an output, or of any other limit as the certificate's margins give it.
+        A limit that holds a known parameter is drawn on its own quantity, such as "angle - setpoint".
     ax
         Where to draw. By default a new figure.
     trajectory
@@ -83,7 +86,7 @@ def plot_envelope(tube: Tube, signal: str, *, ax: "Axes | None" = None, trajecto
     Axes
     """
     quantity = _named(_checked(tube, trajectory), signal)
-    envelope, ax = envelopes(tube, [quantity])[signal], ax or _new_axes()
+    envelope, ax = envelopes(tube, [quantity])[quantity.name], ax or _new_axes()
     draw_envelope(ax, tube.problem, envelope, trajectory)
     return ax
 
@@ -102,9 +105,10 @@ def _checked(tube: object, trajectory: object) -> dict[str, Quantity]:
 
 
 def _named(quantities: dict[str, Quantity], name: object) -> Quantity:
-    if not isinstance(name, str) or name not in quantities:
+    by_margin = {called: quantity for quantity in quantities.values() for called in quantity.margin_names}
+    if not isinstance(name, str) or name not in by_margin:
         raise ModelError(f"{name!r} is not a signal. {suggestion(name, quantities)}")
-    return quantities[name]
+    return by_margin[name]
 
 
 def _new_axes() -> "Axes":

@@ -6,7 +6,8 @@ from typing import Any
 
 from casccd.certify.reach import reach
 from casccd.errors import CasccdError
-from casccd.problem import Problem, with_horizon
+from casccd.loop.closed_loop import Loop
+from casccd.problem import Problem, loop_of, with_horizon
 from casccd.report.drawing import draw_disturbance, draw_envelope, draw_projection, draw_runs
 from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import Quantity, quantities_of
@@ -44,7 +45,7 @@ class Gallery:
         self.projection: Projection | None = None
         self.remark = ""
         try:
-            tube = reach(self.problem, design, _steps(certificate))
+            tube = reach(self.problem, design, _steps(certificate, loop_of(problem)))
             names = dict.fromkeys([*(quantity.name for quantity in ranked[:most]), *(axes or ())])
             found = envelopes(tube, [quantities[name] for name in names])
             self.envelopes = list(found.values())[:most]
@@ -98,8 +99,8 @@ def disturbance_panels(easel: Easel, problem: Problem, run: Trajectory) -> list[
     ]
 
 
-def _steps(certificate: Certificate) -> int:
+def _steps(certificate: Certificate, loop: Loop) -> int:
     run = certificate.counterexample
     broken_at = 0 if run is None else len(run.inputs) // run.substeps
-    wanted = max(certificate.horizon, certificate.returns_at or 0, broken_at)
-    return min(wanted, _MOST_HORIZONS * certificate.horizon)
+    least = loop.well_past_onsets(certificate.horizon)
+    return min(max(least, certificate.returns_at or 0, broken_at), _MOST_HORIZONS * least)

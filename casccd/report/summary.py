@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import RenderableType
 
 from casccd.problem import Problem, loop_of
-from casccd.report.quantities import quantities_of
+from casccd.report.quantities import in_words, quantities_of
 from casccd.results.blocks import Cell, Table, as_rich
 from casccd.results.certificate import Certificate, certificate_blocks, verdict_sentence
 from casccd.results.design import design_table
@@ -33,10 +33,15 @@ def trajectory_summary(problem: Problem, design: Mapping[str, Any] | None, run: 
     """Each signal's range beside its limits."""
     rows: list[list[Cell]] = []
     for quantity in quantities_of(problem, design).values():
-        values = quantity.along(problem, run)[1]
-        if not np.isnan(values).all():
-            ends = (number(end(values), quantity.unit, 6) for end in (np.nanmin, np.nanmax))
-            rows.append([quantity.name, *ends, quantity.limits_in_words])
+        time, values = quantity.along(problem, run)
+        stretches = [(quantity.name, values, in_words(quantity.lower, quantity.upper, quantity.unit))]
+        stretches += [
+            (quantity.name + band.when, values[band.holds_at(time)], in_words(band.lower, band.upper, quantity.unit))
+            for band in quantity.bands
+        ]
+        for name, seen, limits in stretches:
+            if not np.isnan(seen).all():
+                rows.append([name, *(number(end(seen), quantity.unit, 6) for end in (np.nanmin, np.nanmax)), limits])
     title = f"Signals up to t = {number(run.time[-1], 's' if problem.dt else '')}"
     table = Table(title, ("", "lowest", "highest", "limit"), rows, numeric=[1, 2])
     return as_rich([table.compact(), run_sentence(run)])

@@ -38,14 +38,18 @@ class Envelope:
     @property
     def passes_a_limit(self) -> bool:
         """Visibly, and not at the first or the last sample, where an input's or a rate's limit may not bind."""
-        slack, inner = 1e-3 * np.ptp(self.span()), slice(1, -1)
-        over, under = self.upper[inner] > self.quantity.upper + slack, self.lower[inner] < self.quantity.lower - slack
-        return bool((over | under).any())
+        quantity = self.quantity
+        slack = 1e-3 * np.ptp(self.span())
+        passes = (self.upper > quantity.upper + slack) | (self.lower < quantity.lower - slack)
+        for band in quantity.bands:
+            passes |= band.holds_at(self.time) & ((self.upper > band.upper + slack) | (self.lower < band.lower - slack))
+        return bool(passes[1:-1].any())
 
     def span(self, also: Array | Sequence[float] = ()) -> Span:
         """The range worth showing: the limits, and as much of the tube and of `also` as leaves them visible."""
         values = np.concatenate([self.lower, self.upper, also])
-        first = np.array([self.lower[0], self.upper[0], *self.quantity.limits])
+        later = [end for band in self.quantity.bands for end in band.limits]
+        first = np.array([self.lower[0], self.upper[0], *self.quantity.limits, *later])
         first = first[np.abs(first) < _HUGE]
         if first.size and np.ptp(first) and (self.quantity.limits or (np.abs(values) >= _HUGE).any()):
             values = np.where(np.isfinite(values), values.clip(*around((first.min(), first.max()))), values)
@@ -126,7 +130,11 @@ def by_interest(quantities: Mapping[str, Quantity], margins: Sequence[Margin] = 
     room: dict[str, float] = {}
     for margin in margins:
         room[margin.name] = min(room.get(margin.name, np.inf), share(margin))
-    return sorted(quantities.values(), key=lambda each: (not each.limits, room.get(each.name, np.inf)))
+
+    def rank(each: Quantity) -> tuple[bool, float]:
+        return not (each.limits or each.bands), min(room.get(name, np.inf) for name in each.margin_names)
+
+    return sorted(quantities.values(), key=rank)
 
 
 def default_plane(problem: Problem, ranked: Sequence[Quantity]) -> tuple[str, str] | None:
@@ -142,10 +150,10 @@ def default_plane(problem: Problem, ranked: Sequence[Quantity]) -> tuple[str, st
 
 
 def _limits_in(tube: Tube, plane: Array) -> tuple[Array, Array]:
-    """The faces that involve nothing but the plane's two quantities."""
+    """The faces that involve nothing but the plane's two quantities, and that hold from the start."""
     loop = loop_of(tube.problem)
     H, bounds = loop.faces.H, limit_values(tube.problem, loop.design.unpack(tube._design))
     normals = H @ np.linalg.pinv(plane)
     exact = np.abs(normals @ plane - H).max(axis=1) < 1e-9 * np.abs(H).max(axis=1)
-    kept = exact & ~loop.faces.returning & np.isfinite(bounds)
+    kept = exact & ~loop.faces.returning & (loop.faces.onsets == 0) & np.isfinite(bounds)
     return normals[kept], bounds[kept]

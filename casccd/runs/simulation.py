@@ -39,7 +39,7 @@ def simulate(
         The plant's first state. Give a Trajectory alone, such as a counterexample, to replay all of it.
     disturbance
         One row for each step, which sets the length of the run. By default zero, over the horizon, or for
-        as long again after the start of the last `Settling`.
+        one and a half times the `after` of a `Settling` if that is longer.
     noise
         The sensor noise, one row for each sample. By default zero.
     parameters
@@ -72,7 +72,7 @@ def simulate(
         raise ModelError("substeps needs a continuous plant: a discrete one has nothing between samples.")
     v = _disturbances(loop, disturbance, substeps)
     errors = None if noise is None else _noise(loop, noise, samples=math.ceil(len(v) / substeps))
-    uncertain = _uncertain_values(loop, parameters)
+    uncertain = parameter_values(loop, parameters)
     instance = Instances(loop)(loop.design.pack(design), uncertain)
     runner = Runner(Formulas(loop), instance, accurate=True)
     return _run(runner, start, v, noise=errors, parts=substeps)
@@ -82,7 +82,7 @@ def _disturbances(loop: Loop, given: ArrayLike | None, substeps: int) -> Array:
     """One row for each substep: those that are given, or zeros over the longest horizon."""
     width = len(loop.plant.disturbances)
     if given is None:
-        rows = (loop.last_onset + loop.horizons[-1]) * substeps
+        rows = loop.well_past_onsets(loop.horizons[-1]) * substeps
         require_at_most(rows, MAX_RECORDING_STEPS, "horizon × substeps")
         given = np.zeros((rows, width))
     return _sequence(given, "disturbance", width, loop.plant._has("disturbances"))
@@ -96,8 +96,8 @@ def _noise(loop: Loop, given: ArrayLike, *, samples: int) -> Array:
     return errors
 
 
-def _uncertain_values(loop: Loop, given: Mapping[str, float] | None) -> Array:
-    """The uncertain parameters as a vector. One that is not given is at the middle of its range."""
+def parameter_values(loop: Loop, given: Mapping[str, float] | None) -> Array:
+    """The uncertain and known parameters as a vector. One that is not given is at the middle of its range."""
     if given is not None and not isinstance(given, Mapping):
         raise ModelError("parameters must be a dict from names to values.")
     middles = loop.uncertain.unpack(loop.uncertain.middle)

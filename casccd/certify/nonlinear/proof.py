@@ -186,7 +186,9 @@ class Proof:
         sets = [leaf.last for leaf in cover.leaves if leaf.last is not None]
         if len(sets) < len(cover.leaves):
             return None
-        later = self._remainders().envelope(self._instance, LaterStart.of(sets, self._loop.uncertain.middle, cover.steps))
+        later = self._remainders().envelope(
+            self._instance, LaterStart.of(sets, self._loop.uncertain.middle, cover.steps)
+        )
         if later is not None and (later.onward(0) <= limits).all():
             return later.onward(0)
         return self._periodic_tail(limits)

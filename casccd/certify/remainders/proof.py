@@ -199,7 +199,11 @@ class Remainders:
                 return latest if will_do else self._narrowed(instance, piece, fitter, latest)
             if _holds(fit, latest.found):
                 break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
-            if is_wide and fit.lines.errors.any() and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
+            if (
+                is_wide
+                and fit.lines.errors.any()
+                and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1))
+            ):
                 break
             excesses.append(self._late_excess(instance, latest))
             longest = max(longest, len(latest.bounds.values))

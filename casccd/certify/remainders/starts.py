@@ -46,7 +46,9 @@ class LaterStart:
         The one of least squares keeps what a hull alone would lose: that a state is near its own setpoint.
         """
         order = len(zonotopes[0]) - len(middle)
-        centred = [np.column_stack([each[:, 0] - np.append(np.zeros(order), middle), each[:, 1:]]) for each in zonotopes]
+        centred = [
+            np.column_stack([each[:, 0] - np.append(np.zeros(order), middle), each[:, 1:]]) for each in zonotopes
+        ]
         mean = np.mean([each[:, 0] for each in centred], axis=0)
         spread = np.hstack([np.column_stack([each[:, 0] - mean, each[:, 1:]]) for each in centred])
         sizes = np.abs(spread[order:]).max(axis=1, keepdims=True, initial=0.0)

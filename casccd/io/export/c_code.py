@@ -12,6 +12,7 @@ from casccd.arrays import symbolic
 from casccd.errors import ModelError
 from casccd.io.export.matrices import Designed
 from casccd.io.results.fingerprint import fingerprint
+from casccd.modeling.parameters import Variables
 
 
 def c_files(designed: Designed, name: str) -> tuple[str, str]:
@@ -53,17 +54,21 @@ def _law(designed: Designed, name: str) -> tuple[str, str]:
     if law.clip is not None:
         lower, upper = (ca.densify(symbolic(limit)) for limit in law.clip)
         command = ca.fmin(ca.fmax(command, lower), upper)
-    constants = ca.SX(ca.DM(designed.instance.constants.reshape(-1, 1)))
-    parts = (command, law.next_memory(command))
-    results = [ca.densify(ca.substitute(part, loop.constants, constants)) for part in parts]
-    kernel = ca.Function(f"{name}_kernel", [law.measured, law.memory], results, ["measured", "memory"], ["u", "next"])
+    known = loop.uncertain.known
+    fixed = ca.vertcat(loop.design.symbols, loop.gain)
+    values = ca.SX(ca.DM(designed.instance.certain.reshape(-1, 1)))
+    results = [ca.densify(ca.substitute(part, fixed, values)) for part in (command, law.next_memory(command))]
+    arguments = {"measured": law.measured, "memory": law.memory} | ({"known": known.symbols} if known else {})
+    kernel = ca.Function(f"{name}_kernel", list(arguments.values()), results, list(arguments), ["u", "next"])
     # These refuse a gain that is not finite.
     designed.controller()
     designed.clip()
     generator = ca.CodeGenerator(f"{name}_kernel", {"with_export": False})
     generator.add(kernel)
     size = law.memory.shape[0]
-    declarations = f"""{_legend("memory", law.memory_names, designed)}
+    step = f"{name}_step({name}_state* state, const double* measured, {'const double* known, ' * bool(known)}double* u)"
+    passed = "  arg[2] = known;\n" * bool(known)
+    declarations = f"""{_known(known, macro)}{_legend("memory", law.memory_names, designed)}
 #define {macro}_MEMORY {size}
 
 typedef struct {{
@@ -74,7 +79,7 @@ typedef struct {{
 void {name}_reset({name}_state* state);
 
 /* Call every {macro}_DT, and hold u until the next call. Nothing is allocated. */
-void {name}_step({name}_state* state, const double* measured, double* u);
+void {step};
 """
     body = f"""{generator.dump()}
 #include "{name}.h"
@@ -84,7 +89,7 @@ void {name}_reset({name}_state* state) {{
   for (i = 0; i < {max(size, 1)}; ++i) state->memory[i] = 0.0;
 }}
 
-void {name}_step({name}_state* state, const double* measured, double* u) {{
+void {step} {{
   const {name}_state before = *state;
   const double* arg[{kernel.sz_arg()}];
   double* res[{kernel.sz_res()}];
@@ -92,7 +97,7 @@ void {name}_step({name}_state* state, const double* measured, double* u) {{
   double w[{max(kernel.sz_w(), 1)}];
   arg[0] = measured;
   arg[1] = before.memory;
-  res[0] = u;
+{passed}  res[0] = u;
   res[1] = state->memory;
   {name}_kernel(arg, res, iw, w, 0);
 }}
@@ -119,10 +124,27 @@ def _initialiser(values: np.ndarray) -> str:
     return "{" + ", ".join(repr(value).replace("inf", "INFINITY") for value in values.tolist()) + "}"
 
 
+def _known(known: Variables, macro: str) -> str:
+    """The declarations for the argument `known`, which a problem without known parameters does not have."""
+    if not known:
+        return ""
+    labels = [
+        f"{each.name}, from {each.lower.item()!r} to {each.upper.item()!r} {each.unit}".rstrip() for each in known
+    ]
+    return f"""{_comments("known", labels)}
+/* The proof holds while each stays constant and within its range. */
+#define {macro}_KNOWN {len(known)}
+
+"""
+
+
 def _legend(array: str, names: Sequence[str], designed: Designed) -> str:
-    """A comment with each entry's name. Only characters that cannot end a comment or join lines are kept."""
     units = designed.problem.plant.units
-    labels = [f"{name} in {units[name]}" if units.get(name) else name for name in names]
+    return _comments(array, [f"{name} in {units[name]}" if units.get(name) else name for name in names])
+
+
+def _comments(array: str, labels: Sequence[str]) -> str:
+    """A comment with each entry's label. Only characters that cannot end a comment or join lines are kept."""
     safe = [re.sub(r"[^\w /^.,()\[\]%°+-]", "_", label) for label in labels]
     return "\n".join(f"/* {array}[{i}]: {label} */" for i, label in enumerate(safe)) or f"/* There is no {array}. */"
 

@@ -16,7 +16,9 @@ from casccd.problem import Problem
 _OTHER_FORMATS = (".m", ".h", ".cpp", ".py", ".json", ".csv", ".npz", ".slx", ".txt")
 
 
-def export(problem: Problem, design: Mapping[str, Any] | None, path: PathLike) -> list[Path]:
+def export(
+    problem: Problem, design: Mapping[str, Any] | None, path: PathLike, *, parameters: Mapping[str, float] | None = None
+) -> list[Path]:
     """Write a design as a MATLAB file, its controller as C, or both. It does not verify the design.
 
     Parameters
@@ -24,13 +26,16 @@ def export(problem: Problem, design: Mapping[str, Any] | None, path: PathLike) -
     path
         NAME.mat; or NAME.c, which gets NAME.h beside it and the function NAME_step; or a folder, which gets
         design.mat, controller.c and controller.h. For an MPC, both hold the data of its QP.
+    parameters
+        The uncertain and known parameters at which the MATLAB file has its matrices. By default the middle of each
+        range. The C takes known parameters as an argument.
 
     Returns
     -------
     list of Path
         The files written.
     """
-    designed, target = Designed(problem, design), as_path(path)
+    designed, target = Designed(problem, design, parameters), as_path(path)
     suffix = target.suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise CasccdError(f"Cannot export to {target}. Give a .mat file, a .c file, or a folder for both.")

@@ -27,6 +27,8 @@ def mat_file(designed: Designed) -> bytes:
         content["parts"] = {
             names[name]: dict(zip(identifiers(row), row.values(), strict=True)) for name, row in parts.items()
         }
+    if loop.uncertain.known:
+        content["known"] = _known(designed)
     if isinstance(plant, LinearPlant):
         content["plant"] = _struct(designed.plant(plant))
         content["sampled_plant"] = _struct(designed.sampled(designed.plant(plant)))
@@ -49,6 +51,14 @@ def _struct(system: Affine) -> dict[str, Any]:
     """What ss(s.A, s.B, s.C, s.D, s.Ts) needs, with the offsets and the names."""
     names = {group: _cell(getattr(system, group)) for group in ("states", "inputs", "outputs")}
     return system.blocks | {"Ts": system.dt} | names
+
+
+def _known(designed: Designed) -> dict[str, Any]:
+    """Each known parameter's range, and the value at which this file has its matrices."""
+    variables = designed.loop.uncertain
+    values = variables.unpack(designed.instance.parameters)
+    ranges = [{"value": values[each.name], "lower": each.lower, "upper": each.upper} for each in variables.known]
+    return dict(zip(identifiers(each.name for each in variables.known), ranges, strict=True))
 
 
 def _region(designed: Designed, region: Any) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from casccd.loop.kind import Kind
 from casccd.loop.sampling import sample
 from casccd.modeling.plants import LinearPlant
 from casccd.problem import Problem, loop_of, require_problem
+from casccd.runs.simulation import parameter_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +42,23 @@ class Affine:
 
 
 class Designed:
-    """A problem at one design, with uncertain parameters at the middle of their ranges."""
+    """A problem at one design, with uncertain and known parameters as given, or else in the middle of their ranges."""
 
-    def __init__(self, problem: Problem, design: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, problem: Problem, design: Mapping[str, Any] | None, parameters: Mapping[str, float] | None = None
+    ) -> None:
         require_problem(problem)
         self.problem, self.loop = problem, loop_of(problem)
-        self.instance = Instances(self.loop)(self.loop.design.pack(design))
+        self.instance = Instances(self.loop)(self.loop.design.pack(design), parameter_values(self.loop, parameters))
+
+    @property
+    def told(self) -> list[str]:
+        """The names of the known parameters that the controller uses."""
+        loop = self.loop
+        if loop.command is None:
+            return []
+        law = ca.vertcat(loop.clipped, loop.law.next_memory(loop.u))
+        return [each.name for each in loop.uncertain.known if ca.depends_on(law, each.symbol)]
 
     def numbers(self, matrix: Any) -> Array:
         return np.asarray(Evaluator(self.loop.constants, [matrix])(self.instance.constants)[0])

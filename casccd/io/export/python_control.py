@@ -84,7 +84,9 @@ def _distinct_names(system: Any) -> tuple[list[str], list[str]]:
     return states, outputs
 
 
-def to_control(problem: Problem, design: Mapping[str, Any] | None = None) -> Systems:
+def to_control(
+    problem: Problem, design: Mapping[str, Any] | None = None, *, parameters: Mapping[str, float] | None = None
+) -> Systems:
     """The designed `plant`, `controller` and `closed_loop` of a linear problem, each a `StateSpace` with named signals.
 
     The plant keeps its time base, and maps (inputs, disturbances) to (states, outputs). The controller is discrete and
@@ -92,16 +94,23 @@ def to_control(problem: Problem, design: Mapping[str, Any] | None = None) -> Sys
     closed loop is discrete, and maps (disturbances, sensor noise) to (states, inputs, outputs).
 
     A system with an offset, a reference or no input at all gets one more input, "constant", to hold at 1. Uncertain
-    parameters take the middle of their ranges.
+    and known parameters take their values in `parameters`, or else the middle of their ranges. One that the controller
+    uses must be given.
     """
     control = require_extra("control", "control")
-    designed = Designed(problem, design)
+    designed = Designed(problem, design, parameters)
     closed_loop = designed.closed_loop()
     if closed_loop is None:
         raise ModelError(
             f"A StateSpace is linear, and this loop is {loop_of(problem).kind}. Use export() for its design."
         )
     assert isinstance(problem.plant, LinearPlant)
+    for name in designed.told:
+        if name not in (parameters or {}):
+            raise ModelError(
+                f"The controller depends on the known parameter {name!r}, and a StateSpace holds one value of it. "
+                f"Choose it with parameters={{{name!r}: ...}}, or use export() for C that takes it as an argument."
+            )
 
     def converted(system: Affine | None, name: str) -> Any:
         if system is None:
