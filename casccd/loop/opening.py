@@ -5,6 +5,7 @@ Disturbances and noise are at the centres of their sets, and no limit of a clip 
 loop's matrix [[F, G], [C, 0]], with z⁺ = F z + G d and u = C z + d.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ class Slopes(NamedTuple):
     """Derivatives, as expressions, numbers or enclosures.
 
     `A` and `B` are the plant's, in x and in the input that it receives. In (z, d), `drive` has those of x and of that
-    input, and `control` those of the next memory and of the command.
+    input in each phase of a step, and `control` those of the next memory and of the command.
     """
 
     A: Any
@@ -100,8 +101,18 @@ class Opening:
     def matrix(self, entries: Any) -> Any:
         """The loop's matrix, from values of `entries`."""
         A, B, drive, control = self.unpacked(entries)
-        held = (A, B) if self.discrete else sample(A, B, self.loop.dt)
-        return np.concatenate([np.concatenate(held, axis=1) @ drive, control])
+        moved = self.moved(drive, lambda duration: (A, B) if self.discrete else sample(A, B, duration))
+        return np.concatenate([moved, control])
+
+    def moved(self, drive: Any, hold: Callable[[float], tuple[Any, Any]]) -> Any:
+        """The slopes of x⁺. `hold` gives those of the plant over a time, in x and in an input that is held."""
+        states = self.loop.x.shape[0]
+        inputs = self.loop.u.shape[0]
+        x = drive[:states, :]
+        for phase, share in self.loop.line.spans():
+            on_x, on_input = hold(share * self.loop.dt)
+            x = on_x @ x + on_input @ drive[states + phase * inputs : states + (phase + 1) * inputs, :]
+        return x
 
     def in_loop(self, nonzero: Mask) -> Mask:
         """The rows and columns of the matrix that matter, given where it is not zero.
@@ -158,7 +169,7 @@ def _opening(loop: Loop, received: ca.SX, motion: ca.SX, outside: ca.SX, *, disc
     slopes = Slopes(
         A=ca.jacobian(motion, loop.x),
         B=ca.jacobian(motion, received),
-        drive=ca.jacobian(ca.vertcat(loop.x, applied), arguments),
+        drive=ca.jacobian(ca.vertcat(loop.x, ca.substitute(loop.received, loop.u, command + added)), arguments),
         control=ca.jacobian(ca.vertcat(update, command), arguments),
     )
     drift = ca.vertcat(motion - loop.x if discrete else motion, update - loop.memory)

@@ -41,11 +41,12 @@ class OpenedGraph:
             z = z - ca.reshape(inverse, size, size).T @ drift(z, constants)
         slopes = [ca.sparsify(slope) for slope in opening.slopes]
         A, B, drive, control = ca.Function("slopes", symbols, slopes)(z, constants)
-        held = A, B
-        if not opening.discrete:
-            h = loop.dt / 2**squarings
-            held = squared_series(A * h, ca.densify(ca.horzcat(A, B) * h), squarings)
-        self._entries = ca.densify(ca.vec(ca.vertcat(ca.horzcat(*held) @ drive, control).T))
+
+        def hold(duration: float) -> tuple[ca.MX, ca.MX]:
+            h = duration / 2**squarings
+            return (A, B) if opening.discrete else squared_series(A * h, ca.densify(ca.horzcat(A, B) * h), squarings)
+
+        self._entries = ca.densify(ca.vec(ca.vertcat(opening.moved(drive, hold), control).T))
         self._size = size + loop.u.shape[0]
 
     def slopes(self, *arguments: Array) -> Array:

@@ -1,6 +1,6 @@
-"""One whole step of a continuous LinearPlant on forms. It takes no strides, so a stiff plant costs no more.
+"""A continuous LinearPlant on forms, for a time h. It takes no strides, so a stiff plant costs no more.
 
-With u and v held, x⁺ = x + Ψ ẋ exactly, where Ψ = ∫₀^dt e^{A s} ds. Over a piece of the uncertain parameters,
+With u and v held, x⁺ = x + Ψ ẋ exactly, where Ψ = ∫₀^h e^{A s} ds. Over a piece of the uncertain parameters,
 Ψ ∈ Ψ₀ + Σ ξᵢ Ψᵢ ± error, and each ξᵢ is that parameter's symbol in the forms. The error weighs ẋ, so it vanishes as
 the loop comes to rest, wherever that is.
 """
@@ -34,28 +34,31 @@ class Holds:
         self._A = Evaluator(loop.constants, [loop.plant.A])
         self._enclosures = Enclosures(loop, [symbolic(loop.plant.A)]) if loop.uncertain else None
 
-    def __call__(self, instance: Instance, lower: Array, upper: Array) -> "Hold":
-        """`lower` and `upper` have a row of parameters for each piece. A piece that holds a pole gets NaN."""
+    def __call__(self, instance: Instance, lower: Array, upper: Array, share: float) -> "Hold":
+        """Over this share of a step, which is less than all of it where a fractional delay changes the input.
+
+        `lower` and `upper` have a row of parameters for each piece. A piece that holds a pole gets NaN.
+        """
         states = self._loop.x.shape[0]
         terms = np.full((len(lower), 1 + lower.shape[1], states, states), np.nan)
         errors = np.zeros((len(lower), states, states))
         trouble = ""
         for i in range(len(lower)):
             try:
-                integral = self._integral(instance, lower[i], upper[i])
+                integral = self._integral(instance, lower[i], upper[i], share * self._loop.dt)
                 terms[i], errors[i] = integral.terms, integral.error
             except Undecidable as reason:
                 trouble = str(reason)
         return Hold(terms, errors, trouble)
 
-    def _integral(self, instance: Instance, lower: Array, upper: Array) -> Spread:
+    def _integral(self, instance: Instance, lower: Array, upper: Array, duration: float) -> Spread:
         constants = np.concatenate([instance.design, (lower + upper) / 2, instance.gain])
         (A,) = self._A(constants)
         identity = np.eye(len(A))
         if self._enclosures is None or (lower == upper).all():
-            return Spread.constant(sample(A, identity, self._loop.dt)[1], len(lower))
+            return Spread.constant(sample(A, identity, duration)[1], len(lower))
         (A,) = self._enclosures.spreads([A], constants, instance.certain, lower=lower, upper=upper)
-        return sample(A, identity, self._loop.dt)[1]
+        return sample(A, identity, duration)[1]
 
 
 class Hold:

@@ -12,6 +12,7 @@ from casccd.errors import CasccdError, ModelError, count, listing
 from casccd.io.atomic import PathLike, as_path
 from casccd.io.recordings.delimited import Column, Sheet, read_sheet
 from casccd.io.recordings.resampling import resample
+from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instances
 from casccd.problem import Problem, loop_of, require_problem
 from casccd.reading.cells import BadLine, is_number, read_clock, read_numbers
@@ -89,7 +90,7 @@ def read_recording(
         notes.append(f"No column is named 'time', so each row is one step of {dt:g} s. Not read: {unread}.")
     elif not np.array_equal(values, rows):
         notes.append(f"{count(len(rows), 'row')} became {count(len(values), 'step')} of {dt:g} s, by each step's mean.")
-    outside = _outside(allowed, rows, sheet, units)
+    outside = [*_outside(allowed, rows, sheet, units), *_too_fast(loop, values)]
     return Recording(values, not outside, tuple(notes), (*outside, *_gaps(time, sheet.lines)))
 
 
@@ -164,6 +165,23 @@ def _outside(allowed: ConvexSet, rows: Array, sheet: Sheet, units: Sequence[str]
     return [
         f"The recording leaves the disturbance set in {outside.size:,} of {count(len(rows), 'row')}, first at line "
         f"{sheet.lines[outside[0]]}.{peak} The proof does not cover this run."
+    ]
+
+
+def _too_fast(loop: Loop, values: Array) -> list[str]:
+    if loop.pace is None:
+        return []
+    broken = loop.pace.too_fast(values)
+    if not broken.any():
+        return []
+    step, i = np.argwhere(broken)[0]
+    channel = loop.pace.channels[i]
+    rate = (values[step + 1, channel] - values[step, channel]) / loop.dt
+    steps = count(int(broken.any(axis=1).sum()), "step")
+    return [
+        f"The recording changes faster than disturbance_rate_set allows in {steps}, "
+        f"first at step {step + 1:,}, where {loop.plant.disturbances[channel]!r} has the rate {amount(rate)}. "
+        "The proof does not cover this run."
     ]
 
 
