@@ -14,7 +14,7 @@ from typing import Any
 import casccd as cc
 from measuring import print_header, print_row
 
-_BUNDLED = ("reactor", "arm", "cruise", "motor", "lane")
+_BUNDLED = ("reactor", "arm", "cruise", "motor", "lane", "pitch")
 
 
 def verified(model: str, design: dict[str, Any] | None) -> str:

@@ -11,10 +11,14 @@ from casccd.loop.instance import Undecidable
 from casccd.optimize.incumbent import Candidate, Search
 from casccd.optimize.nlp.result import NlpResult
 from casccd.optimize.nlp.rows import ScaledRows
+from casccd.optimize.nlp.stages import BIASES
+from casccd.optimize.oracles.charted_cases import Charts
 from casccd.optimize.oracles.piecewise import PiecewiseOracle
 from casccd.optimize.strategies.relaxed import search_relaxed
 from casccd.optimize.strategies.rounds import first_lookahead
 from casccd.runs.cases import WorstCase
+from casccd.symbolic.nonlinear.plan import Plan
+from casccd.symbolic.nonlinear.trajectories import Sweeps, Trajectories
 from casccd.symbolic.piecewise.tube import Scenarios, ScenarioTube
 
 # Proofs take most of the time: this many at the most, and this many that succeed.
@@ -30,6 +34,8 @@ _SCOUTING_STEPS = 8
 _TRIAL_STEPS = 3
 _PAYS = 2e-3
 _MOST_LOOKAHEAD = 640
+# Runs that are followed exactly on the way to the limits. Each adds about a millisecond to an iteration.
+_EXACT_RUNS = 8
 # The factor on the gains from which a second descent sets out. Much more, and the loop chatters between its limits.
 _STRONGER = 1.5
 # A move of one size in one variable costs half this share of the cost, at first. Then it follows how well steps go.
@@ -53,6 +59,8 @@ def search_piecewise(search: Search, start: Array) -> None:
     if not walk.learn(start):
         search.offer(start)
         return
+    if has_relaxed_tail(search.loop) and not search.found:
+        walk.approach()
     walk.scout()
     _settle_and_prove(search, walk)
 
@@ -106,6 +114,23 @@ class _Walk:
                 self._cases = more
                 return True
         return False
+
+    def approach(self) -> None:
+        """From a design that breaks a limit, descend on a few runs themselves, and move there if that breaks it less.
+
+        Late steps of a run swing with the design, so their tangents hold for too short a way to find a narrow band.
+        """
+        excess = self._merit_at(self.design)[1]
+        if not excess > 0:
+            return
+        search = self._search
+        runs = Charts(search.loop).runs(search.checker.instance(self.design), self._cases[:_EXACT_RUNS], self.steps)
+        sweeps = Sweeps(Plan(search.loop, search.scales, self.steps, self.design))
+        cases = map(WorstCase, runs.parameters, runs.z0[:, : search.loop.x.shape[0]], runs.w)
+        tube = Trajectories(sweeps, [sweeps.scenario(case, self.design) for case in cases])
+        end = search.descend(tube, self.design, biases=BIASES[:2]).design
+        if self._trial(end)[1] < excess:
+            self.design = end
 
     def scout(self) -> None:
         """Settle roughly, then again from stronger gains, and go on from the better end.
