@@ -20,7 +20,9 @@ def problem(error: float = 0.08) -> cc.Problem:
     """Each joint must stay within `error` rad of the pose. The motors' torques have a price."""
     p = cc.Parameters()
     torque = p.design("torque", [12, 2], [60, 30], unit="N m")
-    gains = [p.design(name, 0, most, shape=2) for name, most in (("kp", 400), ("ki", 400), ("kd", 40))]
+    kp = p.design("kp", 0, 400, shape=2)
+    ki = p.design("ki", 0, 400, shape=2)
+    kd = p.design("kd", 0, 40, shape=2)
 
     def f(x: ca.SX, u: ca.SX, push: ca.SX) -> ca.SX:
         angles, speeds = x[:2], x[2:]
@@ -33,7 +35,7 @@ def problem(error: float = 0.08) -> cc.Problem:
 
     joints = ["shoulder", "elbow"]
     holding = weight(ca.DM(POSE)).full().ravel()
-    pid = cc.PID(*gains, filter_time=0.01, measures=joints, setpoint=POSE, u_ref=holding)
+    pid = cc.PID(kp, ki, kd, filter_time=0.01, measures=joints, setpoint=POSE, u_ref=holding)
     spread = np.array([0.03, 0.03, 0.05, 0.05])
     rest = np.append(POSE, [0, 0])
     return cc.Problem(

@@ -13,6 +13,7 @@ from casccd.arrays import Array
 from casccd.certify.audit import Audit
 from casccd.certify.checker import Checker, Evidence
 from casccd.certify.cost import cost_bound, total_cost
+from casccd.certify.edge_mode import edge_mode
 from casccd.certify.findings import TAIL, Findings
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
@@ -131,7 +132,9 @@ def _objection(loop: Loop, audit: Audit, limits: list[Margin]) -> str:
     """Why the evidence does not prove that the limits hold, or "" if it does."""
     evidence = audit.evidence
     if gap := _gap_in_proof(loop, evidence.findings, limits, explained=bool(evidence.doubt)):
-        return " ".join(filter(None, (gap, audit.doubt, evidence.doubt)))
+        is_unsettled = evidence.findings.proof is None and evidence.findings.followed > loop.horizon
+        mode = edge_mode(loop, evidence) if is_unsettled else ""
+        return " ".join(filter(None, (gap, audit.doubt, evidence.doubt, mode)))
     if evidence.undefined:
         return evidence.undefined
     if contradiction := audit.contradiction():

@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 
 from casccd.arrays import Mask, Matrix, simplest, symbolic
 from casccd.loop.closed_loop import Loop
+from casccd.loop.felt import PERIODIC, Felt, everything, sources
 from casccd.loop.kind import Kind
 from casccd.loop.tape import Operation, Tape, record
 from casccd.modeling.plants import LinearPlant, unused_name
@@ -23,11 +24,12 @@ from casccd.sets import Box, ConvexSet, Ellipsoid, Zonotope
 
 
 class Bend(NamedTuple):
-    """`rows` are the places of its operands among those of all bends."""
+    """`rows` are the places of its operands among those of all bends. A `ripple` may be anything in [−1, 1]."""
 
     tape: Tape
     operation: Operation
     rows: slice
+    ripple: bool
 
 
 class Lines(NamedTuple):
@@ -52,21 +54,28 @@ class Relaxation:
     """`bends` lists the controller's and then the plant's, each after those that it uses.
 
     Uncertain parameters count as coefficients, so the linear loop depends on them as any uncertain linear loop does.
+    The states and inputs outside `felt` get no dynamics, so the linear loop says nothing of the signals outside it.
     """
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, felt: Felt | None = None) -> None:
         self.loop = loop
+        self.felt = felt = felt or everything(loop)
         self._variables = ca.vertcat(loop.z, loop.w, loop.u)
-        self._control = record(ca.vertcat(loop.clipped, loop.update), self._variables)
-        self._plant = record(loop.dynamics(loop.u), self._variables)
+        of_plant, of_memory = np.split(felt.states, [loop.x.shape[0]])
+        control = ca.vertcat(_only(felt.inputs, loop.clipped), _only(of_memory, loop.update))
+        self._control = record(control, self._variables)
+        self._plant = record(_only(of_plant, loop.dynamics(loop.u)), self._variables)
+        unknown = np.concatenate([~felt.states, np.zeros(loop.w.shape[0], dtype=bool), ~felt.inputs])
         self.bends: list[Bend] = []
         self.operand_count = 0
         for tape in (self._control, self._plant):
+            reaching = sources(tape)
             for operation in tape.operations:
                 if not tape.is_linear(operation):
                     first = self.operand_count
                     self.operand_count += len(operation.operands)
-                    self.bends.append(Bend(tape, operation, slice(first, self.operand_count)))
+                    ripple = operation.name in PERIODIC and bool(reaching[operation.operands[0], unknown].any())
+                    self.bends.append(Bend(tape, operation, slice(first, self.operand_count), ripple))
 
     def written(self, result: Callable[[int, ca.SX], ca.SX]) -> Written:
         """With `result`(its number, its operands) for each bend."""
@@ -167,6 +176,11 @@ def _rewritten(tape: Tape, variables: ca.SX, bend: Callable[[ca.SX], ca.SX]) -> 
         else:
             values.append(operands[0] * operands[1])
     return _column([values[position] for position in tape.results])
+
+
+def _only(kept: Mask, column: ca.SX) -> ca.SX:
+    """The column with zero for each entry that is not `kept`."""
+    return _column([column[i] if keep else ca.SX(0) for i, keep in enumerate(kept)])
 
 
 def _column(parts: Sequence[ca.SX]) -> ca.SX:

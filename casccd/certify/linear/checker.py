@@ -86,6 +86,10 @@ class LinearChecker(Checker):
             return f"Each step was cut into {tube.parts} parts." if tube.parts else ""
         if findings.proof is not None or not findings.keeps_limits(self.loop, system.instance.bounds):
             return ""
+        return self.slowest_mode(system)
+
+    def slowest_mode(self, system: System) -> str:
+        """See `unsettled_mode`."""
         faces = self.loop.faces
         limited = system.closed(faces.H[~faces.returning])[:, : system.order].any(axis=0)
         return unsettled_mode(system.recursion().F, state_names(self.loop), limited)

@@ -77,7 +77,7 @@ class Proof:
             self._lower_cost()
         findings = self._follow()
         table = self._cover.table[: findings.followed + 1]
-        defined = self.envelope is not None or (table.size and np.isfinite(table).all())
+        defined = self._has_whole_envelope or (table.size and np.isfinite(table).all())
         integrated = isinstance(loop.plant, NonlinearPlant) and not loop.plant.discrete
         return Evidence(
             instance=self._instance,
@@ -93,12 +93,16 @@ class Proof:
     def _try_envelope(self) -> None:
         if not self._has_tried_envelope:
             self._has_tried_envelope = True
-            self.envelope = self._remainders().envelope(self._instance)
+            self.envelope = self._remainders().envelope_of_limits(self._instance)
+
+    @property
+    def _has_whole_envelope(self) -> bool:
+        return self.envelope is not None and self.envelope.is_whole
 
     def _envelope_suffices(self) -> bool:
         """Whether it proves all that the problem asks, so that the enclosure can only lower the cost."""
         bounds = self._instance.bounds
-        if self.envelope is None or not self.envelope.keeps(bounds):
+        if self.envelope is None or not self.envelope.is_whole or not self.envelope.keeps(bounds):
             return False
         returns = (self.envelope.until(self._loop.horizon)[-1] <= bounds)[self._loop.faces.returning].all()
         return bool(returns or self._loop.invariance != "return")
@@ -186,7 +190,7 @@ class Proof:
         sets = [leaf.last for leaf in cover.leaves if leaf.last is not None]
         if len(sets) < len(cover.leaves):
             return None
-        later = self._remainders().envelope(self._instance, ZonotopeHull(sets))
+        later = self._remainders().envelope_of_limits(self._instance, ZonotopeHull(sets))
         if later is not None and (later.onward(0) <= limits).all():
             return later.onward(0)
         return self._periodic_tail(limits)

@@ -12,13 +12,14 @@ from typing import cast
 
 import numpy as np
 
-from casccd.arrays import Array
+from casccd.arrays import Array, Mask
 from casccd.certify.remainders.ranges import Fit, Fitter, Fitters
 from casccd.certify.remainders.starts import ZonotopeHull
 from casccd.certify.remainders.tube import Bounds, RelaxedTubes
 from casccd.certify.uncertain.pieces import Piece
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
+from casccd.loop.felt import Felt, felt_by_limits
 from casccd.loop.instance import Instance
 from casccd.loop.relaxation import Relaxation
 from casccd.sets import Box, ConvexSet, Zonotope
@@ -68,11 +69,16 @@ class Envelope:
         self._attempts = attempts
 
     @property
+    def is_whole(self) -> bool:
+        """Whether it bounds every signal. If not, it has no bound on the others, or on the cost."""
+        return bool(self._tubes.felt.signals.all())
+
+    @property
     def is_exact(self) -> bool:
         """Whether no bend ever leaves one straight piece, as when a clip never acts, and no set was enlarged."""
         if not all(isinstance(of, Box | Zonotope) for of in (self._loop.disturbance_set, self._loop.noise_set)):
             return False
-        return not any(attempt.fit.lines.errors.any() for attempt in self._attempts)
+        return self.is_whole and not any(attempt.fit.lines.errors.any() for attempt in self._attempts)
 
     @property
     def steps(self) -> int:
@@ -88,7 +94,8 @@ class Envelope:
     @cached_property
     def cost_table(self) -> Array:
         faces = len(self._loop.faces)
-        return np.max([np.minimum(a.bounds.cost_table, a.fit.ceilings[faces:]) for a in self._attempts], axis=0)
+        table = np.max([np.minimum(a.bounds.cost_table, a.fit.ceilings[faces:]) for a in self._attempts], axis=0)
+        return np.where(self.is_whole, table, np.inf)
 
     def until(self, step: int) -> Array:
         """A row for each of steps 0 … `step`."""
@@ -108,7 +115,10 @@ class Envelope:
         table = np.max([self._tubes.support(a.bounds, directions, steps) for a in self._attempts], axis=0)
         if self._loop.invariance == "none":
             table[self._loop.horizon + 1 :] = np.inf
-        return np.where(np.isfinite(table), table, np.inf)
+        return np.where(np.isfinite(table) & self._covers(directions), table, np.inf)
+
+    def _covers(self, directions: Array) -> Mask:
+        return np.count_nonzero(directions[:, ~self._tubes.felt.signals], axis=1) == 0
 
     @cached_property
     def _table(self) -> Array:
@@ -119,15 +129,15 @@ class Envelope:
             bounds = attempt.bounds
             later = np.tile(bounds.tail, (self.steps + 2 - len(bounds.values), 1))
             tables.append(np.minimum(np.vstack([bounds.values, later])[:, :faces], attempt.fit.ceilings[:faces]))
-        return np.max(tables, axis=0)
+        return np.where(self._covers(self._loop.faces.H), np.max(tables, axis=0), np.inf)
 
 
 class Remainders:
     """For a loop whose plant and controller are written out as expressions: no MPC, and no plant with modes."""
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, felt: Felt | None = None) -> None:
         self.loop = loop
-        self.relaxation = Relaxation(loop)
+        self.relaxation = Relaxation(loop, felt)
         self.fitters = Fitters(self.relaxation)
         self._tubes = RelaxedTubes(self.relaxation)
 
@@ -141,6 +151,18 @@ class Remainders:
         except ModelError:
             return None  # A pole, or an uncertain parameter in a place that the linear tube cannot enclose.
         return Envelope(self.loop, self._tubes, attempts) if attempts else None
+
+    def envelope_of_limits(self, instance: Instance, start: ZonotopeHull | None = None) -> Envelope | None:
+        """Like `envelope`; but where the whole loop has none, one of the part that its limits feel."""
+        whole = self.envelope(instance, start)
+        if whole is not None or self._felt_part is None:
+            return whole
+        return self._felt_part.envelope(instance, start)
+
+    @cached_property
+    def _felt_part(self) -> "Remainders | None":
+        felt = felt_by_limits(self.loop)
+        return None if felt.signals.all() else Remainders(self.loop, felt)
 
     def _cover(self, instance: Instance) -> list[Attempt]:
         """Closed attempts on pieces that together are all the uncertain parameters, or none.

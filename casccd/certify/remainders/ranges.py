@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Mask, symbolic
-from casccd.certify.operations.base import Interval, Rule
+from casccd.certify.operations.base import Interval, Line, Rule
 from casccd.certify.operations.kinks import Polyline
 from casccd.certify.operations.rules import rule_of
 from casccd.loop.evaluator import Evaluator
@@ -48,6 +48,16 @@ class Fit:
         return all(np.isfinite(part).all() for part in (self.ranges, *self.lines))
 
 
+class _Ripple(Rule):
+    """|sin a| ≤ 1 and |cos a| ≤ 1, wherever a is."""
+
+    def range(self, *arguments: Interval) -> Interval:
+        return -np.ones(1), np.ones(1)
+
+    def fit(self, *arguments: Interval) -> Line:
+        return Line(slopes=(np.zeros(1),), offset=np.zeros(1), error=np.ones(1))
+
+
 class Fitters:
     """Makes the `Fitter` of each design."""
 
@@ -78,7 +88,7 @@ class Fitters:
             shaping = np.array(bend.operation.parameters, dtype=np.intp) - bend.tape.variables
             if np.isnan(coefficients[tape][shaping]).any():
                 raise Undecidable("An exponent, a table or a clip's limit is uncertain or NaN.")
-            rules.append(rule_of(bend.operation, bend.tape, coefficients[tape]))
+            rules.append(_Ripple() if bend.ripple else rule_of(bend.operation, bend.tape, coefficients[tape]))
         return Fitter(self._relaxation, rules, weights, instance)
 
 

@@ -71,6 +71,7 @@ class RelaxedTubes:
         added = ca.vertcat(*lines, origin)
         unbounded = np.full(added.shape[0], np.inf)
         design = Variables([*real.design, Variable("relaxation", added, -unbounded, unbounded)])
+        self.felt = relaxation.felt
         self._real = real
         self._loop = dataclasses.replace(_about(_watching(*relaxation.linear(lines)), origin), design=design)
         self._first_input = Evaluator(real.constants, [at_centre(real, real.clipped)], vectors=[0])
