@@ -86,6 +86,7 @@ class RelaxedTubes:
         added = ca.vertcat(*lines, origin, ca.vec(lean))
         unbounded = np.full(added.shape[0], np.inf)
         design = Variables([*real.design, Variable("relaxation", added, -unbounded, unbounded)])
+        self.felt = relaxation.felt
         self._real = real
         x, u = ca.vertsplit(origin, [0, real.x.shape[0], origin.shape[0]])
         z = ca.vertcat(x, ca.SX(real.memory.shape[0], 1))
