@@ -97,6 +97,12 @@ class Domain:
             return [piece, piece]
         return [self._fitted(piece, vertices) for vertices in parts if len(vertices)]
 
+    def narrowed(self, parameters: Array, share: float) -> Piece:
+        """The whole of R(0), with this share of each parameter's range, which holds these values."""
+        starts, ranges = np.split(np.array([self.whole.lower, self.whole.upper]), [self.starts], axis=1)
+        lower, upper = np.hstack([starts, parameters + share * (ranges - parameters)])
+        return Piece(lower, upper, self.whole.vertices)
+
     def middle(self, piece: Piece) -> Array:
         """One (x(0), parameters) in the piece."""
         point = (piece.lower + piece.upper) / 2

@@ -123,6 +123,16 @@ class Refinement:
                 break
         return np.where(targets < np.inf, cover.table[:, : len(self._faces)] - targets, -np.inf).max(axis=0)
 
+    def probe(self, targets: Array, share: float) -> Array:
+        """Like `press`, but on this share of each parameter's range, about each face's worst run. It proves nothing."""
+        self.survey()
+        seen = self._excess(face_peaks(self._adversary), targets)
+        faces = np.flatnonzero((targets < np.inf).any(axis=0))
+        worst = np.unique(self._holders(seen.argmax(axis=0)[faces], faces).parameters, axis=0)
+        pieces = [self.model.domain.narrowed(values, share) for values in worst]
+        tables = [leaf.table[:, : len(self._faces)] for leaf in self.cover.enclose(pieces)]
+        return np.where(targets < np.inf, np.max(tables, axis=0, initial=-np.inf) - targets, -np.inf).max(axis=0)
+
     @property
     def _adversary(self) -> Adversary:
         """The one whose runs are as long as the cover."""

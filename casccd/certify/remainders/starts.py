@@ -11,6 +11,9 @@ from casccd.sets import ConvexSet
 # Generators that a zonotope keeps, for each of its coordinates, and those that all the zonotopes of a hull share.
 _KEPT = 24
 _KEPT_IN_ALL = 128
+# A hull of more zonotopes than this has neighbours joined, into the second number of them.
+_MOST_PARTS = 32
+_JOINED = 16
 # A parameter that varies by less than this share of its value is fixed but for rounding, and nothing leans on it.
 _FIXED = 1e-9
 
@@ -56,8 +59,11 @@ class LaterStart:
         lean = (np.linalg.lstsq((spread[order:] / scale).T, spread[:order].T)[0] / scale).T
         rests = [each[:order] - lean @ each[order:] for each in centred]
         kept = _KEPT_IN_ALL // len(rests)
-        if kept < _KEPT:
-            rests = [simplified(rest, max(kept, 1)) for rest in rests]
+        if len(rests) > _MOST_PARTS:
+            groups = np.array_split(np.arange(len(rests)), _JOINED)
+            rests = [joined([rests[i] for i in group]) for group in groups]
+        elif kept < _KEPT:
+            rests = [simplified(rest, kept) for rest in rests]
         return cls(ZonotopeHull(rests), lean, step)
 
 
@@ -90,3 +96,14 @@ def simplified(zonotope: Array, most: int = _KEPT) -> Array:
     scaled = rest / scale
     axes = np.linalg.eigh(scaled @ scaled.T)[1]
     return np.hstack([centre, kept, scale * axes * np.abs(axes.T @ scaled).sum(axis=1)])
+
+
+def joined(zonotopes: Sequence[Array]) -> Array:
+    """The columns (centre, generators) of a box that holds all these zonotopes, along their principal axes."""
+    mean = np.mean([each[:, 0] for each in zonotopes], axis=0)
+    spread = np.hstack([np.column_stack([each[:, 0] - mean, each[:, 1:]]) for each in zonotopes])
+    widths = np.abs(spread).sum(axis=1, keepdims=True)
+    scale = np.where(widths > 0, widths, 1.0)
+    axes = np.linalg.eigh((spread / scale) @ (spread / scale).T)[1]
+    lower, upper = ZonotopeHull([axes.T @ (each / scale) for each in zonotopes]).bounds()
+    return scale * np.column_stack([axes @ (lower + upper), axes * (upper - lower)]) / 2

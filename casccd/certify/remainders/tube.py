@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import casadi as ca
 import numpy as np
@@ -74,6 +74,14 @@ class Bounds:
     first_steps: Indices
 
 
+class _Goals(NamedTuple):
+    """For each column: what its tail should meet, what its values must not pass, and a tail that is low enough."""
+
+    targets: Array
+    hopeless: Array
+    enough: Array
+
+
 class RelaxedTubes:
     """The lines are further design variables of the linear loop, which is therefore compiled once."""
 
@@ -107,7 +115,12 @@ class RelaxedTubes:
         # Any other end of a range is cheaper to move than to hold a tail to.
         targets = np.append(instance.bounds, np.where(fit.at_kinks, fit.ends, np.inf))
         hopeless = np.append(np.full(len(instance.bounds), np.inf), fit.ends)
-        values, tail = self._followed(tube, targets, hopeless, first_steps, self._most_steps(system, parts))
+        # Over a wide piece a step is dear, so the first tail that is within the limits and the ranges will do.
+        is_wide = (piece.lower < piece.upper).any()
+        enough = np.append(instance.bounds, fit.ends) if is_wide else np.full(len(targets), -np.inf)
+        values, tail = self._followed(
+            tube, _Goals(targets, hopeless, enough), first_steps, self._most_steps(system, parts)
+        )
         return Bounds(system, parts, values, tail, tube.cost_table, first_steps)
 
     def first_values(self, instance: Instance, fit: Fit, piece: Piece) -> Array:
@@ -161,20 +174,19 @@ class RelaxedTubes:
             work *= _ENCLOSURE_WORK * (1 + self._loop.uncertain.size)
         return self._loop.span + min(EXTRA_STEPS, int(_EXTRA_WORK / work))
 
-    def _followed(
-        self, tube: FaceBounds, targets: Array, hopeless: Array, first_steps: Indices, most_steps: int
-    ) -> tuple[Array, Array]:
-        """The values and the tail. It stops when the tail has settled, or the tube passes what is `hopeless`."""
+    def _followed(self, tube: FaceBounds, goals: _Goals, first_steps: Indices, most_steps: int) -> tuple[Array, Array]:
+        """The values and the tail. It stops when the tail has settled or is low enough, or the tube is hopeless."""
         needed = ~self._loop.faces.returning
         values = tube.advance(max(self._loop.horizon, first_steps.max(initial=0)) + 1)
-        runaway = np.minimum(_RUNAWAY * np.abs(values[:, needed]).max(initial=0.0), hopeless)
+        runaway = np.minimum(_RUNAWAY * np.abs(values[:, needed]).max(initial=0.0), goals.hopeless)
         no_tail = np.full(len(needed), np.inf)
         tail = no_tail
         while self._loop.invariance != "none" and (values <= runaway)[:, needed].all():
             earlier = tail
             found = tube.tail()
             tail = tail if found is None else np.fmin(tail, found)
-            if _has_settled(values, earlier, tail, targets, first_steps)[needed].all() or len(values) > most_steps:
+            settled = _has_settled(values, earlier, tail, goals.targets, first_steps)[needed].all()
+            if settled or (tail < goals.enough)[needed].all() or len(values) > most_steps:
                 return _or_infinite(values), _or_infinite(tail)
             values = np.vstack([values, tube.advance(min(3 * len(values), most_steps))])
         return _or_infinite(values), no_tail

@@ -1,5 +1,6 @@
 """Typical sizes of every signal, limit and cost. Each follows the user's units, so a change of units cancels."""
 
+import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array, Indices, distinct_rows
@@ -7,7 +8,9 @@ from casccd.loop.closed_loop import Loop
 from casccd.loop.evaluator import Evaluator
 from casccd.loop.faces import Faces
 from casccd.loop.instance import Instance
-from casccd.optimize.scaling.linear_model import LinearModel
+from casccd.loop.linearisation import at_centre
+from casccd.modeling.symbols import typical_values
+from casccd.optimize.scaling.linear_model import LinearModel, finite_part
 from casccd.sets import ConvexSet, Polytope
 from casccd.symbolic.tube import Scales
 
@@ -49,6 +52,7 @@ def usual_inputs(loop: Loop, instance: Instance) -> tuple[Array, Array]:
 def choose_scales(loop: Loop, instance: Instance, model: LinearModel, input_half_widths: Array) -> Scales:
     """States in units of R(0), inputs in units of their limits, and each face of its distance from the middle."""
     x, u = _state_and_input_sizes(instance, model, input_half_widths, steps=min(loop.horizon, _PROBE_STEPS))
+    x = x + _setpoint_sizes(loop, instance, x)
     w = np.append(_half_widths(instance.disturbance_set), _half_widths(instance.noise_set))
     z = np.append(x, _memory_sizes(model, x, w, u))
     signals = _positive(np.abs(model.signal_slopes) @ np.concatenate([z, w, u]))
@@ -84,6 +88,21 @@ def _state_and_input_sizes(instance: Instance, model: LinearModel, u: Array, *, 
     u = np.where(u > 0, u, 1 / _positive(input_effect))
     x = np.where(sized, x, from_input @ u)
     return _positive(x), u
+
+
+def _setpoint_sizes(loop: Loop, instance: Instance, x: Array) -> Array:
+    """How far the state must move for the controller to see no change, as known parameters go over their ranges."""
+    known = loop.uncertain.known
+    if not known or loop.command is None:
+        return np.zeros(len(x))
+    law = ca.vertcat(loop.command, ca.substitute(loop.law.update, loop.law.measured, loop.law.sensors.reading))
+    slopes = [at_centre(loop, ca.jacobian(law, part)) for part in (loop.x, known.symbols)]
+    # Gains are often zero in the middle of their bounds.
+    constants = np.concatenate([typical_values(loop.design), instance.parameters, instance.gain])
+    on_state, on_known = map(finite_part, Evaluator(loop.constants, slopes)(constants))
+    sizes = _positive(np.abs(on_state) @ x)[:, None]
+    moves = np.linalg.lstsq(on_state * x / sizes, on_known * (known.upper - known.lower) / 2 / sizes)[0]
+    return x * np.abs(moves).sum(axis=1)
 
 
 def _memory_sizes(model: LinearModel, x: Array, w: Array, u: Array) -> Array:

@@ -77,11 +77,17 @@ def search_nonlinear(search: Search, start: Array) -> None:
         search.last_tube = inner.last_tube
         search.keep_if_better(inner.best)
         return
+    relaxed = None
     if rests_on_tail(search.loop):
-        search_relaxed(search, start)
+        relaxed = search_relaxed(search, start)
         if _is_close(search, floor=None):
             return
-    first = search.best.design if search.best and search.found else _linear_optimum(search, start)
+    if search.best and search.found:
+        first = search.best.design
+    elif relaxed is not None and search.loop.uncertain.known:
+        first = relaxed  # Another linear search, with its proofs over the whole range, would take long to add little.
+    else:
+        first = _linear_optimum(search, start)
     floor = search_trajectories(search, first)
     if floor == np.inf and first is not start and search.scaled.merit(start)[1] < search.scaled.merit(first)[1]:
         floor = search_trajectories(search, start)

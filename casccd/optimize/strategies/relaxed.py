@@ -6,7 +6,6 @@ settles within the limits, remainders and all. Each round fits the remainders an
 
 import dataclasses
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -45,11 +44,12 @@ _LATE = 0.01
 _MOST_LOOKAHEAD = 2_000
 
 
-def search_relaxed(search: Search, start: Array) -> None:
-    """Offer what is found. A clip is kept from acting, so that it adds no remainder."""
-    # A loop that has no relaxation is left to the other strategies.
-    with suppress(ModelError):
-        _Rounds(search, start).run()
+def search_relaxed(search: Search, start: Array) -> Array | None:
+    """Offer what is found, and give the last design tried. A clip is kept from acting, so that it adds no remainder."""
+    try:
+        return _Rounds(search, start).run()
+    except ModelError:
+        return None  # A loop that has no relaxation is left to the other strategies.
 
 
 class _Rounds:
@@ -64,7 +64,7 @@ class _Rounds:
         self._steps = first_lookahead(search.loop)
         self._cases: list[WorstCase] = []
 
-    def run(self) -> None:
+    def run(self) -> Array:
         lines = self._first_lines()
         cost = np.inf
         kept = None
@@ -94,6 +94,7 @@ class _Rounds:
         finally:
             if kept is not None:
                 self._search.offer(self._for_real_loop(kept))
+        return self._design
 
     def _first_lines(self) -> Lines:
         """Fitted to step 0, since the start may have no tube that settles."""

@@ -5,6 +5,8 @@ import numpy as np
 from casccd.arrays import Array
 from casccd.certify.nonlinear.checker import NonlinearChecker
 from casccd.errors import ModelError
+from casccd.loop.binding import rests_on_tail
+from casccd.loop.closed_loop import Loop
 from casccd.loop.linearisation import linearised
 from casccd.optimize.incumbent import Search
 from casccd.optimize.nlp.result import NlpResult
@@ -21,6 +23,9 @@ _DESCENTS = 8
 _TIGHTENINGS = 8
 # The work that the checker is given to show how closely it can follow. The proof itself may take many times as much.
 _REHEARSAL = 1.4e7
+# A known parameter spans many operating points, which no one enclosure holds. The checker is then shown this share of
+# each range, which is about as narrow as a proof can cut them in a few seconds.
+_NARROW = 0.12
 # An enclosure never quite meets the runs, so this share of each limit is left free from the start.
 _FIRST = 5e-4
 # A tightening grows by this many times what should just do.
@@ -37,17 +42,22 @@ _DECAY = 0.7
 def search_trajectories(search: Search, start: Array) -> float:
     """Offer what is found. Give the least cost over the worst runs, or infinity if they always break a limit."""
     checker = search.checker
-    steps = first_lookahead(search.loop)
+    steps = _first_steps(search.loop)
     assert isinstance(checker, NonlinearChecker)
     runs = WorstRuns(checker, Plan(search.loop, search.scales, steps, start))
     tightening: Array = np.zeros(len(search.scaled.limit_scales))
     design = start
     floor = np.inf
     tightening[: len(runs.plan.loop.faces)] = _FIRST
+    if _decays_first(search.loop):
+        tightening[-1] = _DECAY * search.loop.horizon / first_lookahead(search.loop)
     before = tightening, np.full(len(tightening), np.inf)
     try:
         for _ in range(_TIGHTENINGS):
             latest = _descend(search, runs, design, tightening, BIASES[1:3] if floor == np.inf else BIASES[2:3])
+            if not latest.feasible and floor == np.inf and tightening[-1]:
+                tightening[-1] = 0.0  # The loop may be slow by its nature.
+                continue
             if not latest.feasible:
                 break
             design = latest.design
@@ -73,6 +83,16 @@ def search_trajectories(search: Search, start: Array) -> float:
     except ModelError:  # The loop, or its linearisation, is undefined at this design.
         search.offer(design)
     return floor
+
+
+def _first_steps(loop: Loop) -> int:
+    """Runs are dear. Where the loop is held to a decay from the start, they need only show each limit at work."""
+    return loop.well_past_onsets(loop.span) + loop.horizon // 2 if _decays_first(loop) else first_lookahead(loop)
+
+
+def _decays_first(loop: Loop) -> bool:
+    """Whether to ask for a decay before any proof has failed: a slow tail over a known range takes long to fail."""
+    return bool(loop.uncertain.known) and rests_on_tail(loop)
 
 
 def _tightened(descent: NlpResult, tightening: Array, excess: Array, earlier: Array, earlier_excess: Array) -> Array:
@@ -103,10 +123,14 @@ def _tube(search: Search, runs: WorstRuns, tightening: Array) -> SmoothTube:
 
 def _rehearse(search: Search, checker: NonlinearChecker, design: Array, steps: int) -> Array:
     """How far the checker's enclosure is over each limit after a little work, as a share of that limit."""
+    loop = search.loop
     refinement = checker.refinement(checker.instance(design))
     scales = search.scaled.limit_scales
-    if steps > search.loop.horizon:
+    if loop.uncertain.known:
+        steps = loop.span
+    if steps > loop.horizon:
         refinement.cover.redo(steps)
-    returns = refinement.returns() if search.loop.invariance == "return" else np.inf
-    excess = refinement.press(np.minimum(refinement.limits(), returns), _REHEARSAL)
+    returns = refinement.returns() if loop.invariance == "return" else np.inf
+    targets = np.minimum(refinement.limits(), returns)
+    excess = refinement.probe(targets, _NARROW) if loop.uncertain.known else refinement.press(targets, _REHEARSAL)
     return np.pad(excess, (0, len(scales) - len(excess)), constant_values=-np.inf) / scales

@@ -5,6 +5,7 @@ the slopes of every run in the design, and one sweep back gives the curvature.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -19,6 +20,8 @@ from casccd.symbolic.tube import Rows
 
 # The positions of the sets in `Plan.bodies`.
 _REGION, _DISTURBANCES, _NOISE = range(3)
+# A run whose part in the Lagrangian is under this share of the largest adds no curvature that is worth a sweep.
+_UNFELT = 1e-4
 
 
 class Sweeps:
@@ -203,7 +206,9 @@ class Trajectories:
         scenario, instant, face = (index[active] for index in self._at)
         np.add.at(seeds, (scenario, instant), multipliers[active, None] * self._faces[face])
         runs = zip(self._scenarios, self._states, seeds.reshape(len(seeds), -1), strict=True)
-        bend = np.sum([self._sweeps.curvature(design, *run)[0] for run in runs], axis=0).reshape(hessian.shape)
+        pulls = np.abs(seeds * table).sum(axis=(1, 2))
+        felt = compress(runs, ~(pulls < _UNFELT * pulls.max()))
+        bend = np.sum([self._sweeps.curvature(design, *run)[0] for run in felt], axis=0).reshape(hessian.shape)
         return weight * hessian + (bend + bend.T) / 2
 
     def _table(self, design: Array) -> Array:
