@@ -1,7 +1,7 @@
 """Compares the checker's verdicts on random loops with an independent simulator and adversary.
 
 python scripts/benchmark_verdicts.py [--loops 5000] [--first SEED] [--workers N] [--kind KIND] [--stop-at-first]
-                                     [--timing]
+                                     [--timing] [--settling]
 
 Each finding is printed with its seed, and any finding makes the exit status 1. `--first SEED --loops 1` prints that
 loop in full. The loops and the checks are those of tests/differential. Progress goes to standard error. Ctrl-C or
@@ -16,7 +16,8 @@ import signal
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -26,6 +27,7 @@ from threadpoolctl import threadpool_limits
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 # Imported by name, so that mypy does not follow into the tests, which have no annotations.
 combinations = importlib.import_module("tests.differential.combinations")
+signed = importlib.import_module("tests.differential.signed_trial")
 timing = importlib.import_module("tests.differential.timing")
 trials = importlib.import_module("tests.differential.trial")
 
@@ -59,6 +61,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument(
         "--timing", action="store_true", help="only loops with a rate, or a fractional or unequal delay"
     )
+    parser.add_argument("--settling", action="store_true", help="loops with a Settling, many with a known parameter")
     parser.add_argument("--stop-at-first", action="store_true", help="stop at the first loop with a finding")
     options = parser.parse_args()
     if options.loops < 1 or options.workers < 1 or options.first < 0:
@@ -66,9 +69,9 @@ def arguments() -> argparse.Namespace:
     return options
 
 
-def timed_trial(seed: int) -> tuple[Any, float]:
+def timed_trial(trial: Callable[[int], Any], seed: int) -> tuple[Any, float]:
     start = time.process_time()
-    return trials.trial(seed), time.process_time() - start
+    return trial(seed), time.process_time() - start
 
 
 def start_worker() -> None:
@@ -76,13 +79,13 @@ def start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def run(seeds: Iterable[int], workers: int, interruption: Interruption) -> Iterator[tuple[Any, float]]:
+def run(trial: Callable[[int], Any], seeds: Iterable[int], workers: int, interruption: Interruption) -> Iterator[tuple[Any, float]]:
     if workers == 1:
         threadpool_limits(1)
-        yield from map(timed_trial, itertools.takewhile(lambda _: not interruption.number, seeds))
+        yield from map(partial(timed_trial, trial), itertools.takewhile(lambda _: not interruption.number, seeds))
         return
     with multiprocessing.get_context("spawn").Pool(workers, initializer=start_worker) as pool:
-        results = pool.imap_unordered(timed_trial, seeds)
+        results = pool.imap_unordered(partial(timed_trial, trial), seeds)
         while not interruption.number:
             try:
                 yield results.next(POLL)
@@ -139,7 +142,8 @@ def main() -> int:
     tallies: dict[str, Counter[str]] = {kind: Counter() for kind in (*combinations.KINDS, "all")}
     total = tallies["all"]
     interruption = Interruption()
-    for outcome, seconds in run(itertools.islice(seeds, options.loops), options.workers, interruption):
+    trial = signed.signed_trial if options.settling else trials.trial
+    for outcome, seconds in run(trial, itertools.islice(seeds, options.loops), options.workers, interruption):
         if options.loops == 1:
             print(outcome)
         for finding in outcome.findings:
