@@ -54,7 +54,7 @@ def search_trajectories(search: Search, start: Array) -> float:
     before = tightening, np.full(len(tightening), np.inf)
     try:
         for _ in range(_TIGHTENINGS):
-            latest = _descend(search, runs, design, tightening, BIASES[1:3] if floor == np.inf else BIASES[2:3])
+            latest = _descend(search, runs, design, tightening, _biases(search.loop, is_first=floor == np.inf))
             if not latest.feasible and floor == np.inf and tightening[-1]:
                 tightening[-1] = 0.0  # The loop may be slow by its nature.
                 continue
@@ -93,6 +93,13 @@ def _first_steps(loop: Loop) -> int:
 def _decays_first(loop: Loop) -> bool:
     """Whether to ask for a decay before any proof has failed: a slow tail over a known range takes long to fail."""
     return bool(loop.uncertain.known) and rests_on_tail(loop)
+
+
+def _biases(loop: Loop, *, is_first: bool) -> tuple[float, ...]:
+    """Over a known range the proof takes far more room than this smoothing does, so a finer one would gain nothing."""
+    if loop.uncertain.known:
+        return BIASES[1:2]
+    return BIASES[1:3] if is_first else BIASES[2:3]
 
 
 def _tightened(descent: NlpResult, tightening: Array, excess: Array, earlier: Array, earlier_excess: Array) -> Array:
