@@ -14,6 +14,9 @@ from casccd.optimize.catalogues.selection import Selection
 from casccd.optimize.monitor import deadline_after
 from casccd.problem import Problem, loop_of
 
+# The nearest part is often a size too small, and an engineer then tries the next. So many combinations are tried.
+_NEIGHBOURS = 8
+
 
 def with_nearest_parts(
     method: Callable[..., ConventionalDesign],
@@ -21,7 +24,7 @@ def with_nearest_parts(
     start: Mapping[str, Any] | None,
     time_limit: float | None,
 ) -> ConventionalDesign:
-    """Run `method` on the relaxation, and again with the nearest rows fixed."""
+    """Run `method` on the relaxation, and again with rows fixed: the nearest for which it finds a design."""
     variables = loop_of(problem).design
     deadline = deadline_after(time_limit)
 
@@ -36,8 +39,11 @@ def with_nearest_parts(
         return result, free.pack(result.design)
 
     whole = Selection.whole(problem)
-    _, continuous = run(whole, None if start is None else variables.pack(start, "start"))
-    result, values = run(whole.nearest(continuous), continuous)
+    relaxed, continuous = run(whole, None if start is None else variables.pack(start, "start"))
+    tries = (run(single, continuous) for single in whole.around(continuous, _NEIGHBOURS))
+    result, values = next(tries)
+    if relaxed.converged and not result.converged:
+        result, values = next((pair for pair in tries if pair[0].converged), (result, values))
     design = variables.unpack(values)
-    message = f"{result.message} Its choices and parts are those nearest to its continuous optimum."
+    message = f"{result.message} Its choices and parts are rounded from its continuous optimum."
     return dataclasses.replace(result, design=design, certificate=verify(problem, design), message=message)

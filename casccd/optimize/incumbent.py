@@ -1,7 +1,7 @@
 """The state of one local search: it runs IPOPT for a strategy, has designs checked, and keeps the best."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from casccd.symbolic.tube import SmoothTube
 # When a search is stopped, this many of its latest iterates are ranked, and this many of the best are checked.
 _RECENT_ITERATES = 100
 _CHECKED_ITERATES = 2
+# The share of the cost by which two ends of a search at one optimum may differ.
+_HAIR = 1e-5
 # A descent goes on this many times with more rows for a stability margin, each time through this many stages.
 _EXCHANGES = 12
 _AGAIN = 4
@@ -42,6 +44,12 @@ class Candidate:
         if self.met:
             return False, self.certificate.cost
         return True, float(self.excess.max())
+
+
+def _prices_apply(ended: Candidate, best: Candidate) -> bool:
+    """A start that is already the optimum may beat where the optimiser ends by a hair, and has no multipliers."""
+    same_cost = bool(np.isclose(ended.certificate.cost, best.certificate.cost, rtol=_HAIR, atol=0))
+    return best.multipliers is None and ended.met and same_cost
 
 
 class Search:
@@ -135,6 +143,8 @@ class Search:
         """Make a design that is already checked the incumbent, if it beats the present one."""
         if candidate is not None and (self.best is None or candidate.rank < self.best.rank):
             self.best = candidate
+        elif candidate is not None and self.best is not None and _prices_apply(candidate, self.best):
+            self.best = replace(self.best, multipliers=candidate.multipliers)
 
     def _stages_from(self, start: Array | NlpResult, tube: SmoothTube, relaxed: Mask | None) -> Stages:
         """The stages that gave `start`, if they ran on this tube, and otherwise new ones."""

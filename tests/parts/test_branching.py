@@ -82,6 +82,15 @@ def test_only_certified_combinations_are_runners_up():
     assert "motor = small" in str(solution)
 
 
+def test_a_start_at_the_optimum_keeps_the_prices_of_the_limits():
+    """Each search of one combination starts at a relaxation's optimum. Here the cost is b, and 1.3 − b/2 ≤ 1."""
+    p = cc.Parameters()
+    b = p.design("b", 0.1, 5)
+    solution = cc.solve(driven(p, b, b), {"b": 0.6 + 1e-9})
+    assert solution.design["b"] == 0.6 + 1e-9
+    assert [price.saving for price in solution.prices] == pytest.approx([2], rel=1e-3)
+
+
 def test_a_price_may_equal_the_budget():
     p = cc.Parameters()
     b = p.choice("b", np.arange(1, 13) / 4)

@@ -134,6 +134,14 @@ def test_every_method_of_a_comparison_takes_a_part_from_the_catalogue():
     assert comparison.entries["set-based"].design["motor"] == "huge"
 
 
+def test_a_conventional_design_takes_the_next_size_if_the_nearest_is_too_small():
+    """From x = 1 with u ≥ −0.5, x stays under 1.05 only if b ≥ 0.3."""
+    p = cc.Parameters()
+    b = p.choice("b", [0.1, 0.28, 1.0])
+    model = driven(p, b, 100 * b)
+    assert cc.nominal_design(model, [cc.Scenario([1.0], [[0.0]])], {"x": 1}).design == {"b": 1.0}
+
+
 def test_the_command_line_follows_a_catalogue_file(tmp_path, capfd):
     table, model, design = (tmp_path / name for name in ("motors.csv", "model.py", "design.json"))
     table.write_text("label,b,price\n007,1.5,3\nB,0.7,4\n")

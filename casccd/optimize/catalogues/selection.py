@@ -42,10 +42,11 @@ class _Offer:
     def keeping(self, kept: Any) -> "_Offer":
         return dataclasses.replace(self, rows=self.rows[kept])
 
-    def nearest(self, design: Array) -> "_Offer":
+    def distances(self, design: Array) -> Array:
+        """The square of each row's distance from a design, in shares of each column's range."""
         columns = self.rows[:, self.varying]
         gaps = (columns - design[self.at][self.varying]) / np.ptp(columns, axis=0)
-        return self.keeping([np.argmin((gaps**2).sum(axis=1))])
+        return (gaps**2).sum(axis=1)
 
     def has_row_at(self, design: Array) -> bool:
         near = np.isclose(self.rows, design[self.at], rtol=_AT_ROW, atol=0)
@@ -103,7 +104,17 @@ class Selection:
 
     def nearest(self, design: Array) -> "Selection":
         """The one combination that is nearest to a design."""
-        return Selection(self.problem, tuple(offer.nearest(design) for offer in self.offers))
+        return self.around(design, 1)[0]
+
+    def around(self, design: Array, count: int) -> list["Selection"]:
+        """So many combinations, the nearest to a design first."""
+        found: list[tuple[float, tuple[_Offer, ...]]] = [(0.0, ())]
+        for offer in self.offers:
+            distances = offer.distances(design)
+            rows = np.argsort(distances, kind="stable")[:count]
+            longer = [(far + distances[i], (*offers, offer.keeping([i]))) for far, offers in found for i in rows]
+            found = sorted(longer, key=lambda pair: pair[0])[:count]
+        return [Selection(self.problem, offers) for _, offers in found]
 
     def only(self, design: Array) -> "Selection":
         """The one combination that a design has."""
