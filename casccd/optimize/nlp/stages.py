@@ -33,6 +33,8 @@ _LEAST_SLACK = -0.05
 _TOLERANCE = 0.05
 _ITERATIONS_PER_RUN = 100
 _RUNS_PER_STAGE = 12
+# A run that is over a row by this share of its limit has gone far from where the kept rows were chosen.
+_ASTRAY = 0.05
 # Runs that may follow one that failed.
 _RETRIES = 2
 # A tube far thinner than its scale feels even the last smoothing. While a stage still moves the true cost by this
@@ -121,11 +123,15 @@ class Stages:
     def _stage(self, bias: float, allowed: Array) -> _StageEnd:
         """Run IPOPT at one smoothing, and again while a row was missing or the penalty was too low."""
         failures = 0
-        for _ in range(_RUNS_PER_STAGE):
+        for run in range(_RUNS_PER_STAGE):
+            before = self._iterate
             end = self._run_once(bias, allowed)
             slack = max(self._iterate.x[-1], 0.0) if self._least_violation else end.violation
             beyond_slack = end.excess - allowed - np.where(self._elastic, slack, 0.0)
             row_was_missing = self._screen.widen(self._design, beyond_slack, _TOLERANCE * bias)
+            if row_was_missing and self._is_astray(beyond_slack) and run < _RUNS_PER_STAGE // 2:
+                self._iterate, self._warm, self._duals = before, False, DualWeights()
+                continue
             if not self._iterate.converged:
                 failures += 1
                 if self._least_violation or failures > _RETRIES:
@@ -138,6 +144,14 @@ class Stages:
             self._penalty_level += 1
             self._warm = False
         return end
+
+    def _is_astray(self, excess: Array) -> bool:
+        """Whether a run that ended so far over rows that it did not see is better taken back than mended.
+
+        A clip that acts over a known range gives many local optima, and mending may lead to a poor one.
+        """
+        loop = self._scaled.loop
+        return bool(loop.uncertain.known) and loop.law.clip is not None and excess.max() > _ASTRAY
 
     def _run_once(self, bias: float, allowed: Array) -> _StageEnd:
         self._monitor.check()

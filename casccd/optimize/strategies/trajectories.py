@@ -96,9 +96,9 @@ def _decays_first(loop: Loop) -> bool:
 
 
 def _biases(loop: Loop, *, is_first: bool) -> tuple[float, ...]:
-    """Over a known range the proof takes far more room than this smoothing does, so a finer one would gain nothing."""
+    """Over a known range the proof takes far more room than the second smoothing, so a finer one would gain nothing."""
     if loop.uncertain.known:
-        return BIASES[1:2]
+        return BIASES[:2] if is_first else BIASES[1:2]
     return BIASES[1:3] if is_first else BIASES[2:3]
 
 
@@ -115,6 +115,8 @@ def _descend(search: Search, runs: WorstRuns, design: Array, tightening: Array, 
     for _ in range(_DESCENTS):
         latest = search.descend(_tube(search, runs, tightening), design, biases=biases, tightening=tightening)
         design = latest.design
+        if search.loop.uncertain.known:
+            biases = biases[-1:]
         if not (latest.feasible and runs.hunt(design, tightening)):
             break
     return latest
