@@ -34,8 +34,8 @@ class Leaf:
     """`table` bounds the watched table for one piece.
 
     `slack` is that of its `Enclosure`, and `blame` says how much of it each coordinate causes. `work` is its share of
-    what its batch cost. `last` has the columns (centre, generators) of a zonotope that holds (z, parameters) at the last
-    step, if one was found and may be needed.
+    what its batch cost. `last` has the columns (centre, generators) of a zonotope that holds (z, parameters) at the
+    last step, if one was found and may be needed.
     """
 
     piece: Piece

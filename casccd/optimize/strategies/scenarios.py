@@ -172,7 +172,7 @@ class _Walk:
             tube = ScenarioTube(self._scenarios, self.steps, self._cases, self.design)
             here = self._merit(tube, self.design)
             size = float(np.nan_to_num(abs(here[0]), posinf=0)) or self._scaled.typical_cost
-            # Far from the limits the penalty dwarfs the cost, and a spring that is sized by the cost holds nothing back.
+            # Far from the limits the penalty dwarfs the cost, and a spring sized by the cost holds nothing back.
             merit = size + np.nan_to_num(self._penalty * here[1], posinf=0)
             tube.stiffness = stiffness * merit * self._per_size() ** 2
             biases = (_COARSE, _FINE) if fine else (_COARSE,)
