@@ -89,8 +89,11 @@ class Branching:
 
     @property
     def stats(self) -> dict[str, Any]:
-        relaxed = {} if self._relaxed_cost is None else {"relaxed_cost": self._relaxed_cost}
-        return {"combinations": self._whole.size, "searches": self.searches, **relaxed}
+        stats: dict[str, Any] = {"combinations": self._whole.size, "searches": self.searches}
+        if self._relaxed_cost is not None:
+            # The relaxation holds every combination, and its local search may have missed a cheaper one.
+            stats["relaxed_cost"] = min([self._relaxed_cost, *(each.certificate.cost for each in self._certified)])
+        return stats
 
     @property
     def _ranked(self) -> list[list[SearchResult]]:
