@@ -19,7 +19,7 @@ from casccd.arrays import Array, Indices, Mask, is_symbolic, symbolic
 from casccd.errors import ModelError, listing
 from casccd.loop.faces import limit_faces
 from casccd.modeling.specification import Specification
-from casccd.sets import Box, ConvexSet, Polytope
+from casccd.sets import Box, ConvexSet, Polytope, Zonotope
 from casccd.sets.ramps import Ramps
 
 _WHAT = "disturbance_rate_set"
@@ -116,10 +116,10 @@ def pace_of(problem: Specification) -> Pace | None:
 
 
 def as_box(disturbances: ConvexSet, names: tuple[str, ...]) -> Box:
-    """The disturbance set of a problem with a rate, which must be a box. Any set of one coordinate is."""
+    """The disturbance set of a problem with a rate, which must be a box. Some other sets are boxes too."""
     if isinstance(disturbances, Box):
         return disturbances
-    if disturbances.dim == 1 and not disturbances._is_symbolic:
+    if not disturbances._is_symbolic and (disturbances.dim == 1 or _lies_along_axes(disturbances)):
         return Box(*disturbances.bounds())
     raise ModelError(
         f"{_WHAT} needs a disturbance_set that is a Box, and this {type(disturbances).__name__} ties "
@@ -127,10 +127,17 @@ def as_box(disturbances: ConvexSet, names: tuple[str, ...]) -> Box:
     )
 
 
+def _lies_along_axes(given: ConvexSet) -> bool:
+    return isinstance(given, Zonotope) and bool((np.count_nonzero(given.generators, axis=0) <= 1).all())
+
+
 def _rates(given: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
     """The least and the greatest rate of each disturbance, which may be infinite."""
     if not isinstance(given, Box | Polytope | Mapping):
-        raise ModelError(f"{_WHAT} must be a Box or a dict of limits by name, not a {type(given).__name__}.")
+        raise ModelError(
+            f"{_WHAT} must be a Box or a dict from names to (lower, upper), but its type is {type(given).__name__}. "
+            "For a constant load, give it the rates (0, 0)."
+        )
     ends = np.full((2, len(names)), np.inf)
     for face in limit_faces(given, _WHAT, names, {name: i for i, name in enumerate(names)}, names):
         if is_symbolic(face.bound) and not face.bound.is_constant():

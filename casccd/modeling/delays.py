@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from casccd.arrays import as_number, as_numbers, snapped
 from casccd.errors import ModelError, count, suggestion
 from casccd.modeling.plants import AnyPlant, PiecewiseAffinePlant
@@ -18,13 +16,13 @@ def as_delay(given: Any, plant: AnyPlant) -> float | tuple[float, ...]:
     """One number if all inputs share it, or else one for each. A whole number is an int."""
     if isinstance(given, Mapping):
         given = _by_name(given, plant)
-    if not isinstance(given, list | tuple) and not np.ndim(given):
+    if not isinstance(given, list | tuple) and not getattr(given, "ndim", 0):
         return _checked(as_number(given, _WHAT), plant)
-    values = as_numbers(given, _WHAT)
-    if values.shape != (len(plant.inputs),):
+    values = as_numbers(given, _WHAT).ravel()
+    if values.size != len(plant.inputs):
         raise ModelError(
             f"input_delay has {count(values.size, 'entry')} but {plant._has('inputs')}. "
-            "Give one number, or a flat list with one for each input."
+            "Give one number, or a list with one for each input."
         )
     delays = tuple(_checked(value, plant) for value in values.tolist())
     return delays if len(set(delays)) > 1 else max(delays, default=0)

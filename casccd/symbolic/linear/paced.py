@@ -5,11 +5,14 @@ an upper bound, a sum of absolute values (see `Ramps.pivots`):
 
     hₖ ≤ r (Σ_{j<k} |Tⱼ − Tⱼ₋₁| + |Sₖ₊₁ − Tₖ₋₁|) + Σ_{j<k} ρ_change(Sⱼ₊₁ − Tⱼ),   with r the level's half-width.
 
-Which of the running sums S make up T is chosen at one design, the anchor, and is the best there for the last step.
-Each step's bound is then scaled to be exact at the anchor. For a constant load, T = 0 is exact at every design.
+Which of the running sums S make up T is chosen at one design, the anchor, for each stretch of steps. It is the
+best there for the stretch's last step, and the other steps' bounds are scaled to be exact at the anchor too. For a
+constant load, T = 0 is exact at every design.
 """
 
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -23,6 +26,10 @@ from casccd.symbolic.linear.bodies import body_of
 from casccd.symbolic.linear.supports import running_sums
 from casccd.symbolic.tube import SmoothTube
 
+# Each stretch of steps repeats the terms of all earlier ones. These keep the graph small.
+_MOST_STRETCHES = 24
+_MOST_TERMS = 4000
+
 
 class Levels:
     """Bounds for graphs in the symbol `design`, which are exact where it is `anchor`."""
@@ -33,6 +40,7 @@ class Levels:
         half_widths = ca.densify(ca.sum2(body_of(levels).columns))
         self._half_widths = ca.Function("half_widths", [loop.design.symbols], [half_widths])(design)
         self._pace = loop.pace
+        self._horizon = loop.horizon
         self._design = design
         self._anchor = anchor
         self._smoother = smoother
@@ -61,12 +69,27 @@ class Levels:
         sums = running_sums(effects)
         if not (fall or rise):
             return self._smoother.abs(radius * sums, self._allowance)
-        pivots = Ramps(anchored.shape[1:], -size, size, fall=fall, rise=rise).pivots(anchored)
-        exact = np.cumsum(Ramps(anchored.shape[1:], -size, size, fall=fall, rise=rise).gains(anchored), axis=0).T
-        loose = _dual(ca.DM(np.cumsum(anchored, axis=0).T), pivots, size, fall, rise, ca.fabs).full()
-        shares = np.nan_to_num(np.divide(exact, loose, where=loose > 0, out=np.ones(loose.shape)), nan=1.0)
-        smooth = _dual(sums, pivots, radius, fall, rise, lambda y: self._smoother.abs(y, self._allowance))
-        return ca.DM(np.clip(shares, 0.0, 1.0)) * smooth
+
+        def ramps() -> Ramps:
+            return Ramps(anchored.shape[1:], -size, size, fall=fall, rise=rise)
+
+        exact = np.cumsum(ramps().gains(anchored), axis=0).T
+        anchored_sums = ca.DM(np.cumsum(anchored, axis=0).T)
+        smooth_abs = partial(self._smoother.abs, allowance=self._allowance)
+        stretches = []
+        for first, end in pairwise(self._stretch_ends(*anchored.shape)):
+            pivots = ramps().pivots(anchored[:end])
+            loose = _dual(anchored_sums[:, :end], pivots, size, fall, rise, ca.fabs).full()[:, first:]
+            shares = np.divide(exact[:, first:end], loose, where=loose > 0, out=np.ones(loose.shape))
+            smooth = _dual(sums[:, :end], pivots, radius, fall, rise, smooth_abs)[:, first:]
+            stretches.append(ca.DM(np.clip(np.nan_to_num(shares, nan=1.0), 0.0, 1.0)) * smooth)
+        return ca.horzcat(*stretches)
+
+    def _stretch_ends(self, steps: int, directions: int) -> list[int]:
+        """From 0 to `steps`. The horizon is cut as finely as is affordable, and all later steps are one stretch."""
+        early = min(steps, self._horizon + 1)
+        count = int(np.clip(_MOST_TERMS // (early * directions), 1, min(early, _MOST_STRETCHES)))
+        return sorted({*np.linspace(0, early, count + 1).round().astype(int).tolist(), steps})
 
 
 class Refitted:
