@@ -14,7 +14,7 @@ from casccd.loop.tape import record
 from casccd.modeling.plants import unused_name
 from casccd.modeling.symbols import entries_holding
 
-# A reference whose formula has more characters than this is named by its face.
+# A reference whose formula has more characters than this is not named by it.
 _LONGEST_NAME = 28
 # Levels of two formulas that are compared, to see whether they are the same.
 _DEPTH = 8
@@ -46,7 +46,7 @@ def with_references(loop: Loop) -> Loop:
         if column is None:
             column = len(references)
             references.append(reference)
-            signals.append(unused_name(_name(reference, f"its {faces.sides[i]} limit"), signals))
+            signals.append(unused_name(_name(reference), signals))
             units.append(faces.units[i])
         bounds[i] = sign * fixed
         weights[i, column] = -sign
@@ -109,9 +109,9 @@ def _split(total: ca.SX, known: ca.SX) -> tuple[ca.SX, ca.SX]:
     return fixed, moving
 
 
-def _name(reference: ca.SX, otherwise: str) -> str:
+def _name(reference: ca.SX) -> str:
     formula = str(reference)
-    return formula if len(formula) <= _LONGEST_NAME and "@" not in formula else otherwise
+    return formula if len(formula) <= _LONGEST_NAME and "@" not in formula else "reference"
 
 
 def _padded(rows: Matrix, count: int) -> Matrix:

@@ -48,7 +48,8 @@ def draw_envelope(ax: Axes, problem: Problem, envelope: Envelope, run: Trajector
         if run.violation is not None and run.violation.name in quantity.margin_names:
             ax.plot(run.violation.time or 0.0, _drawable(np.array(run.violation.value), view), "o", color=RUN, zorder=6)
     _draw_time_axes(ax, problem, quantity, view)
-    _remark(ax, np.column_stack([envelope.lower, envelope.upper]), [envelope], [view])
+    if envelope.focus is None:
+        _remark(ax, np.column_stack([envelope.lower, envelope.upper]), [envelope], [view])
 
 
 def draw_projection(

@@ -76,6 +76,7 @@ def plot_envelope(tube: Tube, signal: str, *, ax: "Axes | None" = None, trajecto
     signal
         The name of a state, an input or an output, or of any other limit as the certificate's margins give it.
         A limit that holds a known parameter is drawn on its own quantity, such as "angle - setpoint".
+        The name of a band's margin, such as "angle from 0.3 s", gives a close-up of that band.
     ax
         Where to draw. By default a new figure.
     trajectory
@@ -87,6 +88,9 @@ def plot_envelope(tube: Tube, signal: str, *, ax: "Axes | None" = None, trajecto
     """
     quantity = _named(_checked(tube, trajectory), signal)
     envelope, ax = envelopes(tube, [quantity])[quantity.name], ax or _new_axes()
+    for band in quantity.bands:
+        if signal == quantity.name + band.when:
+            envelope = envelope.close_up(band)
     draw_envelope(ax, tube.problem, envelope, trajectory)
     return ax
 

@@ -67,7 +67,8 @@ class Gallery:
 
     @cached_property
     def panels(self) -> list[Picture]:
-        return [self.easel.panel(*self._envelope(envelope)) for envelope in self.envelopes]
+        shown = [view for envelope in self.envelopes for view in (envelope, *envelope.close_ups())]
+        return [self.easel.panel(*self._envelope(envelope)) for envelope in shown]
 
     def _envelope(self, envelope: Envelope) -> tuple[Any, str]:
         draw = partial(draw_envelope, problem=self.problem, envelope=envelope, run=self.run)

@@ -1,7 +1,7 @@
 """The numbers behind each figure. A tube is asked for many directions at once, because each request may be dear."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from casccd.arrays import Array
 from casccd.certify.reach import Tube
 from casccd.problem import Problem, loop_of
 from casccd.report.polygons import fan
-from casccd.report.quantities import Quantity, limit_values, quantities_of
+from casccd.report.quantities import Band, Quantity, limit_values, quantities_of
 from casccd.results.margin import Margin, share
 
 # Each set is drawn as the polygon of this many support values. A side then bulges by at most 5% of its length.
@@ -20,6 +20,8 @@ _REGION_DIRECTIONS = 720
 _OVERSHOOT = 2.0
 # Among figures that share their axes, one this many times wider than the middle one is cut off.
 _OUTLIER = 4.0
+# A settling band gets a figure of its own if that shows it this many times as large.
+_MAGNIFIED = 4.0
 # Matplotlib's own arithmetic overflows on larger coordinates.
 _HUGE = 1e100
 
@@ -28,12 +30,21 @@ Span = tuple[float, float]
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
-    """A quantity's lowest and highest value at each time."""
+    """A quantity's lowest and highest value at each time. With a `focus`, it is shown at the scale of that band."""
 
     quantity: Quantity
     time: Array
     lower: Array
     upper: Array
+    focus: Band | None = None
+
+    def close_up(self, band: Band) -> "Envelope":
+        return replace(self, quantity=replace(self.quantity, name=self.quantity.name + band.when), focus=band)
+
+    def close_ups(self) -> list["Envelope"]:
+        """Those of the bands that are too narrow to read at the scale of the whole."""
+        views = [self.close_up(band) for band in self.quantity.bands if band.holds_at(self.time).any()]
+        return [view for view in views if _MAGNIFIED * np.ptp(view.span()) < np.ptp(self.span())]
 
     @property
     def passes_a_limit(self) -> bool:
@@ -47,6 +58,9 @@ class Envelope:
 
     def span(self, also: Array | Sequence[float] = ()) -> Span:
         """The range worth showing: the limits, and as much of the tube and of `also` as leaves them visible."""
+        if self.focus is not None:
+            late = self.focus.holds_at(self.time)
+            return widened(span_of([*self.focus.limits, *self.lower[late], *self.upper[late]]), 0.5)
         values = np.concatenate([self.lower, self.upper, also])
         later = [end for band in self.quantity.bands for end in band.limits]
         first = np.array([self.lower[0], self.upper[0], *self.quantity.limits, *later])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from rich.console import Console
 from scipy.io import loadmat
 
 import casccd as cc
@@ -39,7 +40,8 @@ def test_a_band_about_a_setpoint_is_drawn_on_the_error(name):
     (line,) = [line for line in ax.lines if line.get_label() == "counterexample"]
     np.testing.assert_allclose(line.get_ydata(), -2 * 0.5 ** np.arange(7))
     np.testing.assert_allclose(dotted(ax), [[[2, -0.1], [3, -0.1]], [[2, 0.1], [3, 0.1]]])
-    assert ax.get_ylabel() == "x - r (m)"
+    assert ax.get_ylabel() == f"{name} (m)"
+    assert (ax.get_ylim()[0] < -2) == (name == "x - r")
 
 
 def test_the_report_states_the_band_and_the_known_range(tmp_path):
@@ -49,9 +51,12 @@ def test_the_report_states_the_band_and_the_known_range(tmp_path):
     assert "looser" not in page
 
 
-def test_a_run_is_summarised_from_the_start_of_the_band():
-    from rich.console import Console
+def test_a_narrow_band_gets_a_close_up(tmp_path):
+    path = cc.write_report(tmp_path / "report.html", tracker(band=0.01), {"k": 0.9})
+    assert "envelope of x - r from 2 s over time" in path.read_text(encoding="utf-8")
 
+
+def test_a_run_is_summarised_from_the_start_of_the_band():
     run = cc.simulate(tracker(), DESIGN, [0], parameters={"r": 1})
     console = Console(record=True, width=120)
     console.print(trajectory_summary(tracker(), DESIGN, run))
