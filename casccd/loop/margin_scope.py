@@ -6,7 +6,7 @@ from casccd.capacity import MAX_MARGIN_STATES, require_at_most
 from casccd.errors import ModelError
 from casccd.loop.closed_loop import Loop
 from casccd.loop.kind import Kind
-from casccd.loop.tape import record
+from casccd.loop.tape import holds_table
 
 
 def require_margins_apply(loop: Loop) -> None:
@@ -18,10 +18,9 @@ def require_margins_apply(loop: Loop) -> None:
     what = "With StabilityMargin, the number of states of the closed loop"
     require_at_most(loop.z.shape[0], MAX_MARGIN_STATES, what, "Reduce the model, or leave that requirement out.")
     if loop.uncertain and loop.kind is Kind.NONLINEAR:
-        variables = ca.vertcat(loop.z, loop.w, loop.u, loop.uncertain.symbols)
-        tape = record(ca.vertcat(loop.dynamics(loop.u), loop.command, loop.update), variables)
-        if any(operation.name == "table" for operation in tape.operations):
+        model = ca.vertcat(loop.dynamics(loop.u), loop.command, loop.update)
+        if holds_table(model, ca.vertcat(loop.z, loop.w, loop.u)):
             raise ModelError(
-                "StabilityMargin over uncertain parameters is not supported on a model with a lookup table. Fit a "
-                "formula to the table, fix the parameters, or leave the requirement out."
+                "StabilityMargin over a range of parameters is not supported on a model that looks up a signal in a "
+                "table. Fit a formula to the table, fix the parameters, or leave the requirement out."
             )

@@ -19,7 +19,7 @@ from casccd.loop.linearisation import centre
 from casccd.loop.modes import modes_of
 from casccd.loop.observability import observed
 from casccd.loop.sampling import sample
-from casccd.loop.tape import is_smooth
+from casccd.loop.tape import holds_table, is_smooth
 from casccd.modeling.plants import NonlinearPlant
 
 NO_MODE = "no mode of the plant has an equilibrium in its own region"
@@ -47,7 +47,7 @@ class Opening:
     drift
         Zero at an equilibrium.
     conditions, obstacles
-        Each condition is at most zero where the slopes are the loop's own. Its obstacle says what it means if not.
+        Each condition is below zero where the slopes are the loop's own. Its obstacle says what it means if not.
     """
 
     loop: Loop
@@ -75,6 +75,11 @@ class Opening:
         """Whether the loop has these slopes only near an operating point."""
         signals = ca.vertcat(self.drift, self.command)
         return self.is_curved or bool(self.obstacles) or not is_smooth(signals, self.loop.z)
+
+    @cached_property
+    def has_table(self) -> bool:
+        """Whether an uncertain parameter is looked up in a table."""
+        return holds_table(ca.vertcat(self.drift, self.command, self.conditions), self.loop.uncertain.symbols)
 
     @cached_property
     def limited(self) -> Mask:
@@ -154,6 +159,14 @@ def dependence(expression: ca.SX, symbols: ca.SX) -> Mask:
     return table
 
 
+def slopes_of(loop: Loop, column: ca.SX, signals: ca.SX) -> ca.SX:
+    """The Jacobian, with the terms in constants alone set aside: CasADi would differentiate a table of those too."""
+    if not loop.uncertain:
+        return ca.jacobian(column, signals)
+    rest, symbols, terms = ca.extract_parametric(column, loop.constants)
+    return ca.substitute([ca.jacobian(rest, signals)], symbols, terms)[0]
+
+
 def _opening(loop: Loop, received: ca.SX, motion: ca.SX, outside: ca.SX, *, discrete: bool) -> Opening:
     """`motion` is ẋ or x⁺ for the input `received`, in a mode that acts where `outside` ≤ 0."""
     plan, planned = _free_plan(loop)
@@ -167,10 +180,10 @@ def _opening(loop: Loop, received: ca.SX, motion: ca.SX, outside: ca.SX, *, disc
     applied = ca.densify(ca.substitute(loop.applied, loop.u, command + added))
     arguments = ca.vertcat(loop.z, added)
     slopes = Slopes(
-        A=ca.jacobian(motion, loop.x),
-        B=ca.jacobian(motion, received),
-        drive=ca.jacobian(ca.vertcat(loop.x, ca.substitute(loop.received, loop.u, command + added)), arguments),
-        control=ca.jacobian(ca.vertcat(update, command), arguments),
+        A=slopes_of(loop, motion, loop.x),
+        B=slopes_of(loop, motion, received),
+        drive=slopes_of(loop, ca.vertcat(loop.x, ca.substitute(loop.received, loop.u, command + added)), arguments),
+        control=slopes_of(loop, ca.vertcat(update, command), arguments),
     )
     drift = ca.vertcat(motion - loop.x if discrete else motion, update - loop.memory)
     excesses, obstacles = _input_excesses(loop, planned)

@@ -13,13 +13,14 @@ from casccd.arrays import Array
 from casccd.compiled import Compiled
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
-from casccd.loop.opening import Opening, openings
+from casccd.loop.opening import NO_MODE, Opening, openings
 from casccd.loop.quadratic import QuadraticPrograms
 
 _NEWTON_STEPS = 50
 _HALVINGS = 20
 # A sum is zero if it is within this share of its terms.
 _ZERO = 1e-9
+_ROUNDING = 1e-14
 # A slope that changes about as much over the shorter of these shares of a state as over the longer one has a jump.
 _SHORT, _LONG = 1e-8, 1e-5
 
@@ -75,6 +76,11 @@ class Tangents:
             raise NoMargins("a slope of the loop is NaN or infinite")
         return Tangent(mode, parameters, constants, z, matrix)
 
+    def operating_point(self, instance: Instance, tangent: Tangent) -> dict[str, float]:
+        """The plant's state at rest, by name. Empty if the slopes are the same everywhere."""
+        rest = self.modes[tangent.mode]
+        return rest.resting(tangent, _sizes(instance)) if rest.opening.is_local else {}
+
     def _free_plan(self, instance: Instance) -> Array:
         if self._programs is None:
             return np.zeros(0)
@@ -108,6 +114,14 @@ class Rest:
                 break
         raise NoMargins("no equilibrium was found from the centre of R(0)")
 
+    def resting(self, tangent: Tangent, sizes: Array) -> dict[str, float]:
+        """The plant's state, less any entry that drifts unseen. What is zero but for rounding is zero."""
+        loop = self.opening.loop
+        rests = self.opening.unknowns(tangent.constants[: loop.design.size])
+        rests = (rests | (self._drift(tangent.z, tangent.constants)[0] == 0))[: loop.x.shape[0]]
+        z = np.where(np.abs(tangent.z) > _ROUNDING * sizes, tangent.z, 0.0).tolist()
+        return {name: z[i] for i, name in enumerate(loop.plant.states) if rests[i] or not rests.any()}
+
     def inverse(self, z: Array, constants: Array) -> Array:
         """The pseudo-inverse of the drift's slopes in the unknowns, with zeros for the other entries of z."""
         unknowns = self.opening.unknowns(constants[: self.opening.loop.design.size])
@@ -126,7 +140,9 @@ class Rest:
         if not self.opening.is_local:
             return
         excess, slopes = self._with_slopes(self._conditions, tangent.z, tangent.constants)
-        for i in np.flatnonzero(~(excess <= _ZERO * np.abs(slopes) @ (np.abs(tangent.z) + sizes))):
+        # On the border of a mode its neighbours are looked at too. On a limit there is no loop to one side.
+        sides = np.array([1.0 if obstacle == NO_MODE else -1.0 for obstacle in self.opening.obstacles])
+        for i in np.flatnonzero(~(excess <= sides * _ZERO * (np.abs(slopes) @ (np.abs(tangent.z) + sizes)))):
             raise NoMargins(self.opening.obstacles[i])
 
         def values(z: Array) -> Array:

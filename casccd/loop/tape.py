@@ -101,6 +101,11 @@ def is_smooth(expression: ca.SX, variables: ca.SX) -> bool:
     return True
 
 
+def holds_table(expression: ca.SX, variables: ca.SX) -> bool:
+    """Whether something that holds the `variables` is looked up in a table. A table's slopes have no enclosure."""
+    return any(operation.name == "table" for operation in record(expression, variables).operations)
+
+
 def require_supported(loop: Loop) -> None:
     """Refuse, by name, any operation without an enclosure that acts on a signal or an uncertain parameter.
 

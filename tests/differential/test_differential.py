@@ -12,7 +12,7 @@ from tests.differential.trial import trial
 
 SEEDS = range(100)
 # Only these files speak to the checker.
-CALLERS = {"build", "judge", "replay", "trial", "test_differential"}
+CALLERS = {"build", "judge", "replay", "trial", "test_differential", "test_stability"}
 
 
 def imports(path):

@@ -20,7 +20,7 @@ from casccd.certify.uncertain.pieces import Piece
 from casccd.certify.uncertain.spread import Spread
 from casccd.loop.instance import Undecidable
 from casccd.loop.opening import Opening, dependence
-from casccd.loop.operating_point import Tangent
+from casccd.loop.operating_point import NoMargins, Tangent
 
 # The work of a proof, in arcs of a small loop. A piece costs as much as this many of them, and an arc of a loop with
 # this many states twice as much as a small one's. All of it takes some ten seconds.
@@ -29,6 +29,8 @@ _PIECE_WORK = 100
 _SMALL = 9
 # For this share of the work, the proof aims at a bound within this factor of the worst peak found.
 _EAGER, _CLOSE = 0.02, 1.03
+# A piece that was halved this often for each parameter keeps its bound. It holds a jump, or the like.
+_MOST_CUTS = 30
 _FIRST_ARCS = 24
 # Entries of the arcs' matrices that are held at once.
 _BATCH = 200_000
@@ -42,6 +44,7 @@ class _Task(NamedTuple):
     piece: Piece
     arcs: Array
     states: Piece | None = None
+    cuts: int = 0
 
 
 class BoxProof:
@@ -86,14 +89,19 @@ class BoxProof:
             bound, halves = self._attempt(task, level)
             if self._found > allowed:
                 return np.inf
+            if halves and task.cuts >= _MOST_CUTS * max(1, np.count_nonzero(self._anywhere)):
+                self._proved = max(self._proved, bound)
+                if bound > allowed:
+                    break
+                continue
             for half in halves:
-                heapq.heappush(waiting, (-bound, next(order), half))
+                heapq.heappush(waiting, (-bound, next(order), half._replace(cuts=task.cuts + 1)))
         return max(self._proved, -waiting[0][0] if waiting else 0.0)
 
     def _attempt(self, task: _Task, level: float) -> tuple[float, list[_Task]]:
         """The bound on the arcs that are not shown to be under the level, and the tasks that take them over."""
         self._work += _PIECE_WORK
-        piece, arcs, states = task
+        piece, arcs, states, _ = task
         centre = self._tangent(piece.centre)
         if not Sensitivity.of(self._opening, centre.matrix).is_stable:
             self._found = self._visit(piece.centre)
@@ -102,7 +110,8 @@ class BoxProof:
             enclosure = self._enclosures(centre, piece)
             if states is not None and not ((states.lower <= centre.z) & (centre.z <= states.upper)).all():
                 arcs = self._circle  # This may be another equilibrium than the one that the other arcs were for.
-            left, bound, effects = self._bound_arcs(enclosure.matrix, arcs, level, piece)
+            matrix = self._in_loop(enclosure.matrix, centre)
+            left, bound, effects = self._bound_arcs(matrix, arcs, level, piece)
         except (Undecidable, np.linalg.LinAlgError) as error:
             self.trouble = str(error) if isinstance(error, Undecidable) else ""
             return np.inf, [
@@ -112,20 +121,26 @@ class BoxProof:
             return bound, []
         return bound, [_Task(half, left, enclosure.states) for half in self._halves(piece, effects)]
 
+    def _in_loop(self, matrix: Spread, centre: Tangent) -> Spread:
+        """Without the states that are not in the loop. One that is left out at the centre alone must be stable too."""
+        kept = np.flatnonzero(self._opening.in_loop((matrix.terms != 0).any(axis=0) | (matrix.error != 0)))
+        if not Sensitivity(centre.matrix[kept[:, None], kept], self._inputs).is_stable:
+            raise NoMargins("a mode that does not decay may be in the loop")
+        return matrix[kept[:, None], kept]
+
     def _bound_arcs(self, matrix: Spread, arcs: Array, level: float, piece: Piece) -> tuple[Array, float, Array]:
         """Halve the arcs while their length is what keeps them over the level.
 
         Gives those that are left, their bound, and how much each parameter matters to them.
         """
-        kept = np.flatnonzero(self._opening.in_loop((matrix.terms != 0).any(axis=0) | (matrix.error != 0)))
-        matrix = matrix[kept[:, None], kept]
-        batch = max(1, _BATCH // len(kept) ** 2)
+        size = matrix.shape[0]
+        batch = max(1, _BATCH // size**2)
         left = [arcs[:0]]
         worst = 0.0
         effects = np.zeros(len(piece.lower))
         while len(arcs):
             taken, arcs = arcs[:batch], arcs[batch:]
-            self._work += len(taken) * (1 + (len(kept) / _SMALL) ** 2)
+            self._work += len(taken) * (1 + (size / _SMALL) ** 2)
             bounds = bound_arcs(matrix, self._inputs, taken)
             if bounds.middle.max() > max(self._found, level):
                 self._found = self._visit(piece.centre)

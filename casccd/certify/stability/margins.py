@@ -78,6 +78,10 @@ class Survey:
     def radius(self) -> float:
         return max(point.sensitivity.radius for point in self._points)
 
+    @property
+    def operating_point(self) -> dict[str, float]:
+        return self._tangents.operating_point(self._instance, self.worst.tangent)
+
     def tangents(self, parameters: Array) -> list[Tangent]:
         try:
             return self._tangents(self._instance, parameters)
@@ -166,7 +170,6 @@ class MarginChecker:
     def _stability(self, survey: Survey) -> Stability:
         loop = self.loop
         tangent, sensitivity, peak = survey.worst
-        at_rest = zip(loop.plant.states, tangent.z.tolist(), strict=False)
         return Stability(
             phase=phase_margin(peak.value),
             gain=gain_margin(peak.value),
@@ -175,7 +178,7 @@ class MarginChecker:
             input=loop.plant.inputs[peak.input] if sensitivity.is_stable else None,
             frequency=float(peak.angle) / loop.dt if sensitivity.is_stable else None,
             parameters=loop.uncertain.unpack(tangent.parameters),
-            operating_point=dict(at_rest) if self.tangents.openings[tangent.mode].is_local else {},
+            operating_point=survey.operating_point,
         )
 
 
