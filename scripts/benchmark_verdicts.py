@@ -79,7 +79,9 @@ def start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def run(trial: Callable[[int], Any], seeds: Iterable[int], workers: int, interruption: Interruption) -> Iterator[tuple[Any, float]]:
+def run(
+    trial: Callable[[int], Any], seeds: Iterable[int], workers: int, interruption: Interruption
+) -> Iterator[tuple[Any, float]]:
     if workers == 1:
         threadpool_limits(1)
         yield from map(partial(timed_trial, trial), itertools.takewhile(lambda _: not interruption.number, seeds))

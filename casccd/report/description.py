@@ -64,6 +64,7 @@ def _loop_table(problem: Problem) -> Table:
         ["operating region", f"R(0) is a {type(problem.operating_region).__name__}"],
         ["disturbance set", "" if problem.disturbance_set is None else type(problem.disturbance_set).__name__],
         ["disturbance rates", _rates_in_words(problem)],
+        ["stability margin", _margins_in_words(problem)],
         ["constraints", ", ".join(problem.constraints)],
     ]
     return Table("Loop", ("", ""), [row for row in rows if row[1]])
@@ -89,6 +90,10 @@ def _rates_in_words(problem: Problem) -> str:
         rate = f"{_interval(lower, upper)} {plant.units.get(name, '')}".rstrip()
         words.append(f"{name}: {rate} per {'s' if problem.dt else 'step'}" if lower or upper else f"{name}: constant")
     return ", ".join(words)
+
+
+def _margins_in_words(problem: Problem) -> str:
+    return ", ".join(f"{least.name} ≥ {number(least.bound, least.unit)}" for least in loop_of(problem).least_margins)
 
 
 def _controller_in_words(controller: Controller | None) -> str:

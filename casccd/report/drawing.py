@@ -22,8 +22,8 @@ TUBE, FILL, LIMIT, RUN = "#1f5fa8", "#cfe0f3", "#c62828", "#e07b00"
 PALETTE = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#56B4E9", "#D55E00")
 
 _EARLY_TO_LATE = LinearSegmentedColormap.from_list("steps", ["#9dc0e6", TUBE])
-_LIMIT_STYLE: dict[str, Any] = {"color": LIMIT, "linestyle": "--", "linewidth": 1.3, "zorder": 4}
-_BAND_STYLE: dict[str, Any] = _LIMIT_STYLE | {"linestyle": ":"}
+LIMIT_STYLE: dict[str, Any] = {"color": LIMIT, "linestyle": "--", "linewidth": 1.3, "zorder": 4}
+_BAND_STYLE: dict[str, Any] = LIMIT_STYLE | {"linestyle": ":"}
 _PADDING = 0.07
 # More outlines than this merge into a blot. The fill still shows every step.
 _MOST_OUTLINES = 40
@@ -82,7 +82,7 @@ def draw_projection(
         x, y = (_drawable(seen, view) for seen, view in zip(path, views, strict=True))
         ax.plot(x, y, "o-", color=RUN, markevery=[0], markersize=5, zorder=6, label=_run_label(run))
     ax.set(xlim=views[0], ylim=views[1])
-    _label(ax, sides[0].quantity.label, sides[1].quantity.label)
+    label_axes(ax, sides[0].quantity.label, sides[1].quantity.label)
     _remark(ax, projection.values, sides, views)
 
 
@@ -118,11 +118,11 @@ def _draw_run(ax: Axes, problem: Problem, quantity: Quantity, run: Trajectory, v
 
 def _draw_time_axes(ax: Axes, problem: Problem, quantity: Quantity, view: Span) -> None:
     for i, limit in enumerate(quantity.limits):
-        ax.axhline(_drawable(np.array(limit), view).item(), label="" if i else "limit", **_LIMIT_STYLE)
+        ax.axhline(_drawable(np.array(limit), view).item(), label="" if i else "limit", **LIMIT_STYLE)
     _draw_bands(ax, quantity, view)
     ax.set_ylim(view)
     ax.margins(x=0.02)
-    _label(ax, "time (s)" if problem.dt else "step", quantity.label)
+    label_axes(ax, "time (s)" if problem.dt else "step", quantity.label)
     if not problem.dt:
         ax.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True))
 
@@ -144,7 +144,7 @@ def _draw_limits(ax: Axes, projection: Projection, views: list[Span]) -> None:
     """The edge of the safe set, whose corners lie outside the view where it is unbounded."""
     if len(projection.limits[1]):
         lower, upper = np.array([widened(view, 1.0) for view in views]).T
-        _outline(ax, polygon(*projection.limits, lower, upper), views, label="limit", **_LIMIT_STYLE)
+        _outline(ax, polygon(*projection.limits, lower, upper), views, label="limit", **LIMIT_STYLE)
 
 
 def _outline(ax: Axes, corners: Array, views: list[Span], **style: Any) -> None:
@@ -166,7 +166,7 @@ def _remark(ax: Axes, values: Array, sides: Iterable[Envelope], views: list[Span
             return
 
 
-def _label(ax: Axes, x: str, y: str) -> None:
+def label_axes(ax: Axes, x: str, y: str) -> None:
     for put, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
         line = printable(text).replace("\n", " ")
         put(line if len(line) <= _LONGEST_LABEL else line[: _LONGEST_LABEL - 1] + "…", parse_math=False, usetex=False)

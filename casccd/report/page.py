@@ -17,6 +17,7 @@ from casccd.io.atomic import PathLike, as_path, write_atomic
 from casccd.problem import Problem, loop_of, require_problem, with_horizon
 from casccd.report.description import problem_tables, run_table
 from casccd.report.drawing import colour_of
+from casccd.report.frequency import margin_pictures
 from casccd.report.gallery import Gallery, disturbance_panels, response_panels, shared_spans
 from casccd.report.pictures import Easel, Picture
 from casccd.report.quantities import quantities_of
@@ -48,6 +49,7 @@ class _Design:
     tube: Picture | None = None
     causes: Sequence[Picture] = ()
     replay: Sequence[Block] = ()
+    margins: Sequence[Picture] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +129,7 @@ class Page:
             gallery.tube(self._spans),
             () if run is None else disturbance_panels(self._easel, problem, run),
             () if run is None else [run_table(problem, run)],
+            margin_pictures(self._easel, loop_of(problem), entry.design, certificate.stability),
         )
 
 

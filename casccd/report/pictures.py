@@ -11,6 +11,7 @@ from functools import cached_property
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 from PIL import Image
 
 _DPI = 150
@@ -49,10 +50,11 @@ class Easel:
 
     def plane(self, draw: Callable[[Axes], None], description: str) -> Picture:
         """A large figure with a legend above it."""
-        ax = _wiped(self._large)
-        draw(ax)
-        ax.figure.legend(loc="upper center", ncols=5, frameon=False, fontsize=9, handlelength=1.6, columnspacing=1.1)
-        return _rendered(ax, description)
+        return _with_legend(_wiped(self._large), draw, description)
+
+    def spectrum(self, draw: Callable[[Axes], None], description: str) -> Picture:
+        """The same, over the logarithm of a frequency."""
+        return _with_legend(_wiped(self._logarithmic), draw, description)
 
     @cached_property
     def _small(self) -> Axes:
@@ -61,6 +63,15 @@ class Easel:
     @cached_property
     def _large(self) -> Axes:
         return _axes(_PLANE, _PLANE_MARGINS)
+
+    @cached_property
+    def _logarithmic(self) -> Axes:
+        ax = _axes(_PLANE, _PLANE_MARGINS)
+        ax.set_xscale("log")
+        # Matplotlib's own labels are set as mathematics, which takes longer than the rest of the picture.
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_locator(NullLocator())
+        return ax
 
 
 def blank(text: str) -> Picture:
@@ -95,6 +106,12 @@ def _axes(size: tuple[float, float], margins: tuple[float, float, float, float])
         axis.get_offset_text().set_fontsize(8)
     FigureCanvasAgg(figure)
     return ax
+
+
+def _with_legend(ax: Axes, draw: Callable[[Axes], None], description: str) -> Picture:
+    draw(ax)
+    ax.figure.legend(loc="upper center", ncols=5, frameon=False, fontsize=9, handlelength=1.6, columnspacing=1.1)
+    return _rendered(ax, description)
 
 
 def _wiped(ax: Axes) -> Axes:

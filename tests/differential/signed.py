@@ -152,6 +152,8 @@ def place_band(simulator, band):
     if rng.random() < 0.4:
         shares[0] = -(10 ** rng.uniform(-6, -2))
         broken = f"the band is {-shares[0]:.1e} inside a run at step {peaks[0].step}"
-    bounds = [np.nan_to_num(peak.value, neginf=1.0) + share * peak.scale for peak, share in zip(peaks, shares, strict=True)]
+    bounds = [
+        np.nan_to_num(peak.value, neginf=1.0) + share * peak.scale for peak, share in zip(peaks, shares, strict=True)
+    ]
     limits = tuple(replace(limit, bound=bound) for limit, bound in zip(band.limits, bounds, strict=True))
     return replace(band, limits=limits), peaks, broken

@@ -118,7 +118,9 @@ def check_counterexample(simulator, band, trajectory):
     view = Banded(simulator, band)
     choices = replay.choices_of(view.loop, trajectory)
     rows, substeps = len(trajectory.inputs), trajectory.substeps
-    replays = [view.run(choices, slack=slack) for slack in replay.SLACKS[: None if len(view.loop.plant.modes) > 1 else 1]]
+    replays = [
+        view.run(choices, slack=slack) for slack in replay.SLACKS[: None if len(view.loop.plant.modes) > 1 else 1]
+    ]
     if any(replay.breaks(view.loop, limit, z, rows, substeps) for limit in band.limits for z in replays):
         return [finding for finding in findings if "breaks no limit" not in finding]
     return findings

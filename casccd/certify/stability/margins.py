@@ -121,6 +121,12 @@ class MarginChecker:
             self._last = design.tobytes(), Survey(self.tangents, self.instance(design), self._hints)
         return self._last[1]
 
+    def sensitivity(self, design: Array, parameters: Array) -> Sensitivity:
+        """At one value of the parameters. Where modes meet, that of the worst."""
+        tangents = self.tangents(self.instance(design), parameters)
+        found = [Sensitivity.of(self.tangents.openings[tangent.mode], tangent.matrix) for tangent in tangents]
+        return max(found, key=lambda sensitivity: sensitivity.peak().value)
+
     def report(self, design: Array) -> Report:
         asked = self.loop.least_margins
         try:
