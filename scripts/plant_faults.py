@@ -52,7 +52,7 @@ FAULTS = {
     "memory": Fault(
         "linear",
         "a return counts although the controller has memory",
-        Edit("elif returns and not loop.remembers", "elif returns"),
+        Edit("elif returns and loop.restarts", "elif returns"),
     ),
     "last-output": Fault(
         "linear",

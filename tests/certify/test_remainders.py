@@ -8,7 +8,7 @@ import pytest
 
 import casccd as cc
 from casccd.certify.remainders.proof import Remainders
-from casccd.certify.remainders.starts import ZonotopeHull, simplified
+from casccd.certify.remainders.starts import LaterStart, ZonotopeHull, simplified
 from casccd.loop.instance import Instances
 from casccd.problem import loop_of
 
@@ -197,7 +197,7 @@ def test_a_later_start_may_hold_a_constant_state_beside_a_memory():
     start = np.zeros((loop_of(problem).z.shape[0], 3))
     start[0, 0] = 1.0
     start[[0, 1], [1, 2]] = 0.1, 0.05
-    assert 1.1 <= envelope_of(problem, ZonotopeHull([start])).onward(0)[0] < 1.3
+    assert 1.1 <= envelope_of(problem, LaterStart.of([start], np.zeros(0), step=0)).onward(0)[0] < 1.3
 
 
 def test_a_loop_that_escapes_has_no_envelope():
@@ -237,7 +237,10 @@ def test_a_later_start_gives_a_narrower_envelope():
     order = loop_of(problem).z.shape[0]
     settled = np.zeros((order, 2))
     settled[0] = 1.0, 0.05
-    assert envelope_of(problem, ZonotopeHull([settled])).onward(50)[0] < envelope_of(problem).onward(50)[0]
+    assert (
+        envelope_of(problem, LaterStart.of([settled], np.zeros(0), step=0)).onward(50)[0]
+        < envelope_of(problem).onward(50)[0]
+    )
 
 
 def test_the_search_keeps_the_integrator_that_the_proof_needs():

@@ -101,9 +101,11 @@ def simplified(zonotope: Array, most: int = _KEPT) -> Array:
 def joined(zonotopes: Sequence[Array]) -> Array:
     """The columns (centre, generators) of a box that holds all these zonotopes, along their principal axes."""
     mean = np.mean([each[:, 0] for each in zonotopes], axis=0)
-    spread = np.hstack([np.column_stack([each[:, 0] - mean, each[:, 1:]]) for each in zonotopes])
+    # A centre may be huge against a width, and its rounding must not be turned into other coordinates.
+    centred = [np.column_stack([each[:, 0] - mean, each[:, 1:]]) for each in zonotopes]
+    spread = np.hstack(centred)
     widths = np.abs(spread).sum(axis=1, keepdims=True)
     scale = np.where(widths > 0, widths, 1.0)
     axes = np.linalg.eigh((spread / scale) @ (spread / scale).T)[1]
-    lower, upper = ZonotopeHull([axes.T @ (each / scale) for each in zonotopes]).bounds()
-    return scale * np.column_stack([axes @ (lower + upper), axes * (upper - lower)]) / 2
+    lower, upper = ZonotopeHull([axes.T @ (each / scale) for each in centred]).bounds()
+    return np.column_stack([mean + (scale * axes) @ (lower + upper) / 2, scale * axes * (upper - lower) / 2])
