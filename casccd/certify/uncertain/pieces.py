@@ -9,6 +9,9 @@ from casccd.arrays import Array
 
 # Every parameter is split now and then, however little it seems to matter alone: errors also come from products.
 _LEAST_WEIGHT = 0.1
+# One that alone makes no error, such as a setpoint, is split far less: halving its partner halves a product too.
+_ROUNDING = 1e-10
+_LEAST_WEIGHT_IF_EXACT = 0.005
 # The share of a range over which a parameter's part in the error is measured.
 _PROBE = 0.125
 
@@ -42,7 +45,9 @@ def split_weights(box: Piece, over_piece: Bound) -> Array:
         at_ends = np.maximum(*(over_piece(Piece(end, end)) for end in probe))
         slack.append(((over_piece(probe) - at_ends) / _sizes(at_ends)).max(initial=0.0))
     roots = np.sqrt(np.clip(np.nan_to_num(slack, nan=1.0), 1e-30, 1.0))
-    return np.maximum(roots, _LEAST_WEIGHT * roots.max()) / np.where(widths > 0, widths, np.inf)
+    exact = roots**2 < _ROUNDING
+    least = np.where(exact & ~exact.all(), _LEAST_WEIGHT_IF_EXACT, _LEAST_WEIGHT)
+    return np.maximum(roots, least * roots.max()) / np.where(widths > 0, widths, np.inf)
 
 
 def tighten(
