@@ -127,6 +127,16 @@ def test_a_guess_picks_the_valley():
     assert solution.stats["relaxed_cost"] == pytest.approx(5 - (0.8 - 2.3) ** 2, rel=1e-3)
 
 
+def test_a_combination_that_fails_is_searched_again_from_the_best_design():
+    """b must be 0.6, which t = 1 gives. With a bump, a search from the guess climbs that instead, and falls short."""
+    p = cc.Parameters()
+    t, bump = p.design("t", -1, 1, guess=-0.5), p.choice("bump", [0, 0.3])
+    b = 0.35 * (1 + t) + bump * ca.exp(-((5 * (t + 0.6)) ** 2))
+    solution = cc.solve(driven(p, b, 1 + bump + b))
+    assert costs(solution) == pytest.approx([1.6, 1.9], rel=1e-4)
+    assert solution.stats["searches"] == 3
+
+
 def test_the_horizon_may_be_left_to_the_search():
     solution = cc.solve(stepped(horizon="auto"))
     assert (solution.certificate.horizon, solution.design["b"]) == (5, pytest.approx(0.61))

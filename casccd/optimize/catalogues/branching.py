@@ -106,12 +106,8 @@ class Branching:
 
     def _explore(self, start: Array | None) -> bool:
         """Search until no selection promises a place among the best. False if the search was stopped before that."""
-        whole = self._whole
-        if whole.size <= _FEW:
-            for single in whole.each():
-                if self._ranked and self._monitor.expired:
-                    return False
-                self._try(single, None)
+        if self._whole.size <= _FEW:
+            self._try_each()
             return not self._monitor.expired
         waiting = self._first_branches(start)
         while not self._monitor.expired:
@@ -123,6 +119,17 @@ class Branching:
             waiting.remove(branch)
             waiting += self._expand(branch)
         return False
+
+    def _try_each(self) -> None:
+        """Search every combination from its own start, and each that fails again from the best design of the others."""
+        for single in self._whole.each():
+            if not (self._ranked and self._monitor.expired):
+                self._try(single, None)
+        for single in self._whole.each():
+            results = self._tried.get(self._key(single))
+            if results and not _best(results).met and self._certified and self._may_retry(single):
+                again = self._run_starts(single, single.snapped(self._certified[0].design))
+                self._tried[self._key(single)] = _better(results, list(map(self._confirmed, again)))
 
     def _first_branches(self, start: Array | None) -> list[_Branch]:
         """Search the whole relaxation, and the combination nearest to it: a stopped search needs one to report."""
@@ -153,7 +160,7 @@ class Branching:
 
     def _try(self, single: Selection, start: Array | None, *, last_resort: bool = False) -> list[SearchResult]:
         """Search one combination, unless that was done. It has no results if the model is undefined there."""
-        key = single.snapped(self._loop.design.lower).tobytes()
+        key = self._key(single)
         if last_resort or key not in self._tried:
             try:
                 self._tried[key] = list(map(self._confirmed, self._search(single, start, last_resort=last_resort)))
@@ -162,23 +169,33 @@ class Branching:
                 return self._tried.setdefault(key, [])
         return self._tried[key]
 
+    def _key(self, single: Selection) -> bytes:
+        return single.snapped(self._loop.design.lower).tobytes()
+
+    def _may_retry(self, selection: Selection) -> bool:
+        """Whether there is time for another start, and any variable that it could move."""
+        return not (self._monitor.expired or (selection.size == 1 and self._loop.design.listed.all()))
+
     def _search(self, selection: Selection, start: Array | None, *, last_resort: bool = False) -> list[SearchResult]:
         """Search from `start`. Failure rules out the whole selection, so a second search must fail too."""
-        job = dataclasses.replace(self._job, problem=selection.relaxed(), last_resort=last_resort)
         first = None if start is None else selection.snapped(start)
-        results = self._run_starts(job, first)
-        if _best(results).met or self._monitor.expired or last_resort:
+        results = self._run_starts(selection, first, last_resort=last_resort)
+        if _best(results).met or last_resort or not self._may_retry(selection):
             return results
         known = next((each.design for each in self._certified if selection.holds(each.design)), None)
         if first is None and known is None:
             return results
-        return min(results, self._run_starts(job, known), key=lambda results: _best(results).rank)
+        return _better(results, self._run_starts(selection, known))
 
-    def _run_starts(self, job: SearchJob, start: Array | None) -> list[SearchResult]:
-        variables = loop_of(job.problem).design
+    def _run_starts(
+        self, selection: Selection, start: Array | None, *, last_resort: bool = False
+    ) -> list[SearchResult]:
+        problem = selection.relaxed()
+        variables = loop_of(problem).design
         start = None if start is None else np.clip(start, variables.lower, variables.upper)
         self.searches += 1
-        return run_starts(dataclasses.replace(job, start=start), self._starts, self._monitor, self._executor)
+        job = dataclasses.replace(self._job, problem=problem, start=start, last_resort=last_resort)
+        return run_starts(job, self._starts, self._monitor, self._executor)
 
     def _confirmed(self, result: SearchResult) -> SearchResult:
         """The result with the certificate that `verify` gives its design."""
@@ -189,6 +206,10 @@ class Branching:
 
 def _best(results: list[SearchResult]) -> Candidate:
     return min((result.candidate for result in results), key=lambda candidate: candidate.rank)
+
+
+def _better(first: list[SearchResult], second: list[SearchResult]) -> list[SearchResult]:
+    return min(first, second, key=lambda results: _best(results).rank)
 
 
 def _branches(selection: Selection, relaxed: Candidate) -> list[_Branch]:
