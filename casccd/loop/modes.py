@@ -100,7 +100,7 @@ class ModeNumbers:
         states = loop.x.shape[0]
         if len(loop.line.phases) == 1:
             return self.steps(constants, loop.dt / parts)
-        whole = np.eye(states, states + loop.received.shape[0] + loop.v.shape[0] + 1)
+        whole: Array = np.eye(states, states + loop.received.shape[0] + loop.v.shape[0] + 1)
         for span in loop.line.spans(part, parts):
             steps = self.steps(constants, span.share * loop.dt)
             whole = steps[..., :states] @ whole

@@ -50,6 +50,11 @@ class Pace:
         return self.channels[(self.lower == 0) & (self.upper == 0)]
 
     @property
+    def drifts(self) -> bool:
+        """Whether some rate is not zero."""
+        return len(self.constant) < len(self.channels)
+
+    @property
     def is_symmetric(self) -> bool:
         return bool((self.lower == -self.upper).all())
 

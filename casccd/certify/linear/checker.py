@@ -82,6 +82,8 @@ class LinearChecker(Checker):
         """Why a tube at one value of the parameters proves nothing, where there is more to say than its bounds do."""
         findings = tube.findings
         system = tube.system
+        if findings.suspects and tube.parts and self.loop.pace is not None and self.loop.pace.drifts:
+            return "Between samples the bound is loose for a disturbance that can cross its set in a few steps."
         if findings.suspects:
             return f"Each step was cut into {tube.parts} parts." if tube.parts else ""
         if findings.proof is not None or not findings.keeps_limits(self.loop, system.instance.bounds):

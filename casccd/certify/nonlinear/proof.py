@@ -38,6 +38,8 @@ _FOLLOW_SHARE = 0.3
 # The uncertain parameters are cut for a tail's sake up to this many pieces.
 _MOST_TAILS = 64
 
+_UNPACED = "A disturbance's rate, unless it is zero, helps this proof only where the loop is nearly linear."
+
 
 class Proof:
     """Two tubes hold every run, and the lower bound counts.
@@ -79,12 +81,13 @@ class Proof:
         table = self._cover.table[: findings.followed + 1]
         defined = self._has_whole_envelope or (table.size and np.isfinite(table).all())
         integrated = isinstance(loop.plant, NonlinearPlant) and not loop.plant.discrete
+        drifts = loop.pace is not None and loop.pace.drifts
         return Evidence(
             instance=self._instance,
             findings=findings,
             cost_table=self._cost_table(table),
             runs=_worst_runs(refinement),
-            doubt=_doubt(refinement),
+            doubt=f"{_doubt(refinement)} {_UNPACED if drifts else ''}".strip(),
             # Where no limit binds, nothing else objects to a loop that is undefined.
             undefined="" if defined else self._cover.trouble,
             confirm=partial(confirms, refinement.model, refinement.scale) if integrated else None,

@@ -129,7 +129,7 @@ class Unrolling:
     @property
     def _worth_solving(self) -> bool:
         pace = self.aims.nature.pace
-        has_rows = len(self.program.binaries) > 0 or (pace is not None and len(pace.constant) < len(pace.channels))
+        has_rows = len(self.program.binaries) > 0 or (pace is not None and pace.drifts)
         return has_rows and self.program.width <= self.widest and not self.overflowed
 
     def _begin(self, z: list[Array], limits: Array) -> None:

@@ -38,7 +38,7 @@ def linear_tube(loop: Loop, scales: Scales, steps: int, cases: Sequence[WorstCas
     parameters = [case.parameters for case in cases] or [loop.uncertain.middle]
     backoff = _ENCLOSURE_BACKOFF if loop.between_samples or loop.uncertain else 0.0
     tube: SmoothTube
-    if loop.pace is not None and len(loop.pace.constant) < len(loop.pace.channels):
+    if loop.pace is not None and loop.pace.drifts:
         tube = Refitted(lambda anchor: graph_tube(plan, flow, parameters, backoff, anchor), typical_values(loop.design))
     elif plan.layout.others or loop.uncertain or plan.watches_nothing:
         tube = graph_tube(plan, flow, parameters, backoff)
