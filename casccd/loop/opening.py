@@ -15,6 +15,7 @@ import numpy as np
 
 from casccd.arrays import Array, Mask, symbolic
 from casccd.loop.closed_loop import Loop
+from casccd.loop.kind import Kind
 from casccd.loop.linearisation import centre
 from casccd.loop.modes import modes_of
 from casccd.loop.observability import observed
@@ -36,6 +37,15 @@ class Slopes(NamedTuple):
     B: Any
     drive: Any
     control: Any
+
+
+class _Motion(NamedTuple):
+    """ẋ or x⁺, with its slopes in x and in the input."""
+
+    value: ca.SX
+    A: ca.SX
+    B: ca.SX
+    discrete: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +83,8 @@ class Opening:
     @cached_property
     def is_local(self) -> bool:
         """Whether the loop has these slopes only near an operating point."""
+        if self.loop.kind in (Kind.LINEAR, Kind.UNCERTAIN):
+            return False
         signals = ca.vertcat(self.drift, self.command)
         return self.is_curved or bool(self.obstacles) or not is_smooth(signals, self.loop.z)
 
@@ -140,13 +152,15 @@ def openings(loop: Loop) -> list[Opening]:
     plant = loop.plant
     received = ca.SX.sym("received", loop.u.shape[0])
     if isinstance(plant, NonlinearPlant):
-        return [_opening(loop, received, loop.dynamics(received), ca.SX(0, 1), discrete=plant.discrete)]
+        motion = loop.dynamics(received)
+        A, B = (slopes_of(loop, motion, signals) for signals in (loop.x, received))
+        return [_opening(loop, received, _Motion(motion, A, B, plant.discrete), ca.SX(0, 1))]
     opened = []
     for mode in modes_of(plant):
         A, B, E, offset = map(symbolic, (mode.plant.A, mode.plant.B, mode.plant.E, mode.plant.offset))
         motion = A @ loop.x + B @ received + E @ loop.v + offset
         outside = symbolic(mode.H) @ loop.x - symbolic(mode.f) if len(mode.H) else ca.SX(0, 1)
-        opened.append(_opening(loop, received, motion, outside, discrete=mode.plant.discrete))
+        opened.append(_opening(loop, received, _Motion(motion, A, B, mode.plant.discrete), outside))
     return opened
 
 
@@ -167,8 +181,9 @@ def slopes_of(loop: Loop, column: ca.SX, signals: ca.SX) -> ca.SX:
     return ca.substitute([ca.jacobian(rest, signals)], symbols, terms)[0]
 
 
-def _opening(loop: Loop, received: ca.SX, motion: ca.SX, outside: ca.SX, *, discrete: bool) -> Opening:
-    """`motion` is ẋ or x⁺ for the input `received`, in a mode that acts where `outside` ≤ 0."""
+def _opening(loop: Loop, received: ca.SX, mode: _Motion, outside: ca.SX) -> Opening:
+    """The `mode` is in terms of the input `received`, and acts where `outside` ≤ 0."""
+    motion, A, B, discrete = mode
     plan, planned = _free_plan(loop)
     command = ca.densify(planned[: loop.u.shape[0], 0])
     added = ca.SX.sym("added", loop.u.shape[0])
@@ -180,8 +195,8 @@ def _opening(loop: Loop, received: ca.SX, motion: ca.SX, outside: ca.SX, *, disc
     applied = ca.densify(ca.substitute(loop.applied, loop.u, command + added))
     arguments = ca.vertcat(loop.z, added)
     slopes = Slopes(
-        A=slopes_of(loop, motion, loop.x),
-        B=slopes_of(loop, motion, received),
+        A=A,
+        B=B,
         drive=slopes_of(loop, ca.vertcat(loop.x, ca.substitute(loop.received, loop.u, command + added)), arguments),
         control=slopes_of(loop, ca.vertcat(update, command), arguments),
     )

@@ -95,7 +95,7 @@ class Stepper:
                 others = root(moves, start, method="lm", options={"eps": 1e-12}).x
                 if np.abs(moves(others)[: len(x)]).max() < 1e-8:
                     break
-        return np.append(x, others), np.abs(moves(others)[: len(x)]).max()
+        return np.append(x, others), moves(others)[: len(x)]
 
     def rest_near(self, x):
         """The whole state is free to move."""

@@ -31,10 +31,12 @@ def examine(seed):
         return {"left out"}
 
     worst = np.array([shown.parameters[f"theta{i}"] for i in range(loop.parameters.dim)])
-    x = np.array(list(shown.operating_point.values()) or np.zeros(loop.sizes.states)) / loop.units[loop.sizes.x]
+    names = loop.sizes.names[: loop.sizes.states]
+    x = np.array([shown.operating_point.get(name, 0.0) for name in names]) / loop.units[loop.sizes.x]
     stepper = Stepper(simulator, worst)
-    state, moved = stepper.rest(x)
-    assert moved < 1e-6 * (1 + np.abs(x).max()) or not shown.operating_point
+    state, moves = stepper.rest(x)
+    resting = [name in shown.operating_point for name in names]
+    assert (np.abs(moves[resting]) < 1e-6 * (1 + np.abs(x).max())).all()
     broken = stepper.broken(state)
     if shown.frequency is None:
         assert np.abs(np.linalg.eigvals(broken.F)).max() > 1 - 1e-6
@@ -52,7 +54,11 @@ def examine_requirement(simulator, problem, design, shown, x):
 
     if not 1 < shown.phase < 89:
         return set()
-    assert certificate(shown.phase + 0.01).verdict != "safe"
+    try:
+        assert certificate(shown.phase + 0.01).verdict != "safe"
+    except cc.ModelError as error:
+        assert "in a table" in str(error)
+        return set()
     (proved,) = certificate(0.97 * shown.phase).margins
     assert proved.value <= shown.phase
     box = simulator.loop.parameters

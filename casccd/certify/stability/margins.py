@@ -21,8 +21,8 @@ from casccd.results.numbers import amount
 from casccd.results.stability import Stability
 from casccd.runs.parameter_search import ParameterSearch, Seen
 
-# Margins that nobody asked for are left out above this inputs × states³ × parameter values: about a second's work.
-_QUICK = 8e6
+# Margins that nobody asked for are left out above this inputs × states³ × parameter values: under a second's work.
+_QUICK = 5e6
 # The values that a search looks at for each parameter, beside the corners.
 _VISITS = 30
 _MOST_HINTS = 8
