@@ -65,6 +65,7 @@ class Comparison(Displayed):
                 name,
                 _verdict(entry),
                 *_findings(entry.certificate),
+                _phase(entry.certificate),
                 "stopped, " * entry.stopped + f"{entry.seconds:.1f} s",
             ]
             for name, entry in self.entries.items()
@@ -73,8 +74,8 @@ class Comparison(Displayed):
         if any(row[3] for row in rows):
             note += " The true cost lies between the proved one and what trajectories reached."
         note += " Ctrl-C ended the comparison early." * self.interrupted
-        columns = ("method", "verdict", "cost", "reached", "tightest", "margin", "returns", "time")
-        table = Table("Verdicts", columns, rows, numeric=[2, 3, 5, 6, 7], note=note).compact()
+        columns = ("method", "verdict", "cost", "reached", "tightest", "margin", "returns", "phase", "time")
+        table = Table("Verdicts", columns, rows, numeric=[2, 3, 5, 6, 7, 8], note=note).compact()
         designs = self._designs()
         return [table, designs] if len(designs.columns) > 1 else [table]
 
@@ -109,6 +110,12 @@ def _findings(certificate: Certificate | None) -> list[Cell]:
     limit = ["", ""] if room is None else [room.name, number(room.margin, room.unit, 3)]
     costs = ["" if cost is None else number(cost) for cost in (certificate.cost, certificate.reached_cost)]
     return [*costs, *limit, f"{certificate.returns_at:,}" if certificate.proof == "return" else ""]
+
+
+def _phase(certificate: Certificate | None) -> str:
+    """The phase margin, where the loop has one."""
+    phase = certificate.stability.phase if certificate and certificate.stability else None
+    return "" if phase is None else f"{phase:.0f}°"
 
 
 def _remark(entry: Entry) -> str:
