@@ -98,10 +98,10 @@ class Opening:
         """The entries of z that some limit looks at."""
         loop = self.loop
         watched = np.flatnonzero(loop.faces.H[~loop.faces.returning].any(axis=0))
-        return dependence(loop.signals[watched.tolist(), 0], loop.z).any(axis=0)
+        return np.asarray(dependence(loop.signals[watched.tolist(), 0], loop.z).any(axis=0))
 
     def unknowns(self, design: Array) -> Mask:
-        """The entries of z that an equilibrium fixes. The others never move, or may drift with no effect on the loop."""
+        """The entries of z that an equilibrium fixes. The others never move, or drift with no effect on the loop."""
         zero = design == 0
         if zero.tobytes() not in self._unknowns:
             idle = self.loop.design.symbols[np.flatnonzero(zero).tolist(), 0]

@@ -29,7 +29,7 @@ _FAR = 1e3
 
 @dataclass(frozen=True, eq=False)
 class _Curves:
-    """S − ½ by frequency and input. The margin is least at the place `least`. `allowed` is the peak that is asked for."""
+    """S − ½ by frequency and input. The margin is least at `least`, and `allowed` is the peak asked for."""
 
     frequencies: Array
     values: Complex

@@ -65,7 +65,7 @@ def test_margins_agree_with_python_control(delays):
         step[:3, lags[i][int(delay) + 1]] = held(dt)[:, 3 + i] - late
         step[lags[i][1:], lags[i][:-1]] = 1
     L = control.ss(step[:, :9], step[:, 9:], -K @ np.eye(3, 9), 0, dt)
-    omega = np.geomspace(1e-2, np.pi / dt, 1000)
+    omega = np.sort([*np.geomspace(1e-2, np.pi / dt, 1000), found.frequency])
     margins = [control.disk_margins(control.feedback(L, np.diag([i, 1 - i]))[i, i], omega) for i in (0, 1)]
     _, gain, phase = min(margins)
     assert (found.phase, found.gain) == pytest.approx((phase, gain), rel=1e-4)

@@ -89,7 +89,7 @@ class BoxProof:
             bound, halves = self._attempt(task, level)
             if self._found > allowed:
                 return np.inf
-            if halves and task.cuts >= _MOST_CUTS * max(1, np.count_nonzero(self._anywhere)):
+            if halves and task.cuts >= _MOST_CUTS * max(1, int(self._anywhere.sum())):
                 self._proved = max(self._proved, bound)
                 if bound > allowed:
                     break

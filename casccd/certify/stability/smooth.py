@@ -19,7 +19,7 @@ class OnKink(NoMargins):
 
 
 class SmoothIntervals(Intervals):
-    """Of a column over boxes of (z, parameters). It refuses a kink or a jump in z, and unless told not to, any other."""
+    """Of a column over boxes of (z, parameters). It refuses a kink or a jump in z, and by default any other."""
 
     def __init__(self, opening: Opening, column: ca.SX, *, in_parameters: bool = True) -> None:
         loop = opening.loop
