@@ -7,7 +7,6 @@ from functools import cached_property
 
 from casccd.arrays import Array, Mask
 from casccd.certify.findings import Findings
-from casccd.certify.stability.margins import MarginChecker
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Instances
 from casccd.runs.cases import Cases
@@ -58,10 +57,6 @@ class Checker(ABC):
     @cached_property
     def formulas(self) -> Formulas:
         return Formulas(self.loop)
-
-    @cached_property
-    def stability(self) -> MarginChecker:
-        return MarginChecker(self.loop)
 
     @abstractmethod
     def examine(self, instance: Instance) -> Evidence:

@@ -15,7 +15,7 @@ from casccd.certify.checker import Checker, Evidence
 from casccd.certify.cost import cost_bound, total_cost
 from casccd.certify.edge_mode import edge_mode
 from casccd.certify.findings import TAIL, Findings
-from casccd.certify.stability.margins import Report
+from casccd.certify.stability.margins import Report, margins_of
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
 from casccd.loop.kind import Kind
@@ -36,7 +36,7 @@ def certify(checker: Checker, design: Array) -> Certificate:
         audit = Audit(checker.formulas, checker.examine(instance))
         if _proves_limits(loop, audit.evidence) and audit.rounded_away[loop.faces.returning].any():
             audit = Audit(checker.formulas, _with_clear_return(checker, instance, audit.rounded_away))
-        return _certificate(loop, audit, checker.stability.report(design) if loop.least_margins else Report())
+        return _certificate(loop, audit, margins_of(checker).report(design) if loop.least_margins else Report())
     except Undecidable as reason:
         return Certificate(
             verdict=Verdict.UNKNOWN, reason=str(reason), cost=np.inf, horizon=loop.horizon, covers=_coverage(loop)

@@ -4,10 +4,12 @@ import dataclasses
 import math
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from casccd.arrays import Array
+from casccd.certify.checker import Checker
 from casccd.certify.stability.box import BoxProof
 from casccd.certify.stability.enclosure import Enclosures
 from casccd.certify.stability.levels import Peak, Sensitivity
@@ -186,6 +188,16 @@ class MarginChecker:
             parameters=loop.uncertain.unpack(tangent.parameters),
             operating_point=survey.operating_point,
         )
+
+
+_OF_CHECKER = WeakKeyDictionary[Checker, MarginChecker]()
+
+
+def margins_of(checker: Checker) -> MarginChecker:
+    """The one that goes with this checker, so that a search and its proofs share what they have learnt."""
+    if checker not in _OF_CHECKER:
+        _OF_CHECKER[checker] = MarginChecker(checker.loop)
+    return _OF_CHECKER[checker]
 
 
 def with_stability(certificate: Certificate, loop: Loop, design: Array) -> Certificate:

@@ -11,7 +11,7 @@ import numpy as np
 
 from casccd.arrays import Array, Indices
 from casccd.certify.checker import Checker
-from casccd.certify.stability.margins import MarginChecker
+from casccd.certify.stability.margins import MarginChecker, margins_of
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Undecidable
 from casccd.modeling.requirements import phase_margin
@@ -55,7 +55,7 @@ class MarginSearch:
         if not self._checker.loop.least_margins:
             return False
         before = self.rows
-        self.rows = (before or MarginRows(self._checker.stability, self._scales)).with_worst(design)
+        self.rows = (before or MarginRows(margins_of(self._checker), self._scales)).with_worst(design)
         return self.rows is not before
 
 
