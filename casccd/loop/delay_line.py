@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
-# Fractions of a sample are kept to this many decimals, so that delays of 0.4 and 1.4 end at the same instant.
-_DECIMALS = 12
+# Instants that are this share of a step apart differ by rounding alone, as the ends of delays of 0.4 and 1.4 do.
+_SAME = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +56,21 @@ class DelayLine:
         self.applied = _column([given[lengths[i], i] for i in inputs])
         self.last = _column([last[i] if i in last else given[1, i] for i in inputs if keeps_last])
 
-        fractions = {i: round(delays[i] % 1, _DECIMALS) for i in inputs if delays[i] % 1}
+        fractions = {i: delays[i] % 1 for i in inputs if delays[i] % 1}
 
         def phase(start: float, end: float) -> Phase:
-            arrived = [i for i, fraction in fractions.items() if fraction <= start]
+            arrived = [i for i, fraction in fractions.items() if fraction <= start + _SAME]
             return Phase(start, end, stale=_column([given[lengths[i], i] for i in arrived]))
 
-        self.phases = tuple(phase(*pair) for pair in pairwise(sorted({0.0, *fractions.values(), 1.0})))
+        instants = [0.0]
+        for fraction in sorted(fractions.values()):
+            if fraction > instants[-1] + _SAME:
+                instants.append(fraction)
+        self.phases = tuple(phase(*pair) for pair in pairwise([*instants, 1.0]))
 
     def phase_at(self, share: float) -> int:
         """The number of the phase at this share of a step. A phase has begun at its start."""
-        return sum(phase.start <= share for phase in self.phases[1:])
+        return sum(phase.start <= share + _SAME for phase in self.phases[1:])
 
     def spans(self, part: int = 0, parts: int = 1) -> list[Span]:
         """What one of the equal parts of a step consists of, in the order of time."""
@@ -77,7 +81,7 @@ class DelayLine:
     def spans_between(self, start: float, end: float) -> list[Span]:
         """The same from one share of a step to another."""
         shares = [round(min(end, phase.end) - max(start, phase.start), 14) for phase in self.phases]
-        return [Span(number, share) for number, share in enumerate(shares) if share > 0]
+        return [Span(number, share) for number, share in enumerate(shares) if share > _SAME]
 
 
 def _column(entries: Sequence[ca.SX]) -> ca.SX:

@@ -83,6 +83,14 @@ def test_a_peak_where_an_input_arrives_is_seen_between_samples(kind):
     assert verdict(lowest - 0.002, True) == "safe"
 
 
+@pytest.mark.parametrize(("delay", "substeps"), [(5 / 3, 3), (2.6, 5), (1.4, 5)])
+def test_an_output_shows_an_input_from_the_instant_that_it_arrives(delay, substeps):
+    plant = cc.LinearPlant([[0]], B=[1], C=[[0]], D=[[1]], states=["x"], outputs=["received"])
+    problem = integrator(0, plant=plant, controller=cc.StateFeedback([-0.5]), input_delay=delay)
+    received = cc.simulate(problem, {}, [1], substeps=substeps).outputs[:, 0]
+    assert np.flatnonzero(received)[0] == round(delay * substeps)
+
+
 def test_rounding_is_bounded_too():
     lowest = min(position(step, (0.25, 1.6)) for step in range(7))
     for room, verdict in [(1e-9, "safe"), (-1e-9, "unsafe")]:
