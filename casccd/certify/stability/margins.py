@@ -4,10 +4,12 @@ import dataclasses
 import math
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from casccd.arrays import Array
+from casccd.certify.checker import Checker
 from casccd.certify.stability.box import BoxProof
 from casccd.certify.stability.enclosure import Enclosures
 from casccd.certify.stability.levels import Peak, Sensitivity
@@ -21,8 +23,8 @@ from casccd.results.numbers import amount
 from casccd.results.stability import Stability
 from casccd.runs.parameter_search import ParameterSearch, Seen
 
-# Margins that nobody asked for are left out above this inputs × states³ × parameter values: about a second's work.
-_QUICK = 8e6
+# Margins that nobody asked for are left out above this inputs × states³ × parameter values: under a second's work.
+_QUICK = 5e6
 # The values that a search looks at for each parameter, beside the corners.
 _VISITS = 30
 _MOST_HINTS = 8
@@ -186,6 +188,16 @@ class MarginChecker:
             parameters=loop.uncertain.unpack(tangent.parameters),
             operating_point=survey.operating_point,
         )
+
+
+_OF_CHECKER = WeakKeyDictionary[Checker, MarginChecker]()
+
+
+def margins_of(checker: Checker) -> MarginChecker:
+    """The one that goes with this checker, so that a search and its proofs share what they have learnt."""
+    if checker not in _OF_CHECKER:
+        _OF_CHECKER[checker] = MarginChecker(checker.loop)
+    return _OF_CHECKER[checker]
 
 
 def with_stability(certificate: Certificate, loop: Loop, design: Array) -> Certificate:
