@@ -46,18 +46,17 @@ def test_the_suspension_takes_the_best_spring_and_damper():
 
 
 def test_two_catalogues_of_fifty_agree_with_enumeration():
-    """No product of two sizes is exactly 0.6, which would lie on the limit, where there is no proof either way."""
     generator = np.random.default_rng(0)
-    sizes = np.geomspace(0.01, 100, 50)
+    sizes = np.geomspace(0.001, 1000, 50)
     motors, gears = (
         {f"no. {i}": {"size": size, "price": size * generator.uniform(1, 1.5)} for i, size in enumerate(sizes)}
         for _ in range(2)
     )
     p = cc.Parameters()
     motor, gear = p.part("motor", motors), p.part("gear", gears)
-    solution = cc.solve(driven(p, motor["size"] * gear["size"], motor["price"] + gear["price"]))
+    solution = cc.solve(driven(p, motor["size"] + gear["size"] / 1000, motor["price"] + gear["price"]))
     pairs = itertools.product(motors.values(), gears.values())
-    every = sorted(m["price"] + g["price"] for m, g in pairs if 0.6 <= m["size"] * g["size"] <= 4.2)
+    every = sorted(m["price"] + g["price"] for m, g in pairs if 0.6 <= m["size"] + g["size"] / 1000 <= 4.2)
     assert costs(solution) == pytest.approx(every[:4])
     assert solution.stats["combinations"] == 2500
     assert solution.stats["searches"] < 50
