@@ -41,6 +41,20 @@ def test_a_limit_may_hold_a_known_parameter(share, verdict):
     assert cc.verify(problem, {"k": 0.5}).verdict == verdict
 
 
+@pytest.mark.parametrize(("band", "verdict"), [(0.14, "safe"), (0.12, "unsafe")])
+def test_a_schedule_may_jump_in_a_nonlinear_feedback(band, verdict):
+    """Above r = 1.9 the gain drops to ½, which leaves an error of up to 2 / 16. No derivative shows that."""
+    problem = tracker(
+        band, controller=lambda r, k: cc.NonlinearFeedback(lambda x: ca.if_else(r > 1.9, 0.5, k) * (r - x))
+    )
+    assert cc.verify(problem, {"k": 0.9}).verdict == verdict
+
+
+def test_a_schedule_with_a_kink_is_searched():
+    problem = tracker(2 / 16, controller=lambda r, k: cc.NonlinearFeedback(lambda x: k * ca.fmax(1, 1 - r) * (r - x)))
+    assert 0.5 <= cc.solve(problem).design["k"] < 0.6
+
+
 def test_a_delay_line_starts_at_a_known_resting_input():
     problem = tracker(controller=lambda r, k: cc.StateFeedback([[-k]], u_ref=[r]), input_delay=lambda r, k: 1)
     run = cc.simulate(problem, {"k": 0.5}, [0], parameters={"r": 2})

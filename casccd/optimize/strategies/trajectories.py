@@ -92,7 +92,13 @@ def _first_steps(loop: Loop) -> int:
 
 def _decays_first(loop: Loop) -> bool:
     """Whether to ask for a decay before any proof has failed: a slow tail over a known range takes long to fail."""
-    return bool(loop.uncertain.known) and rests_on_tail(loop)
+    if not (loop.uncertain.known and rests_on_tail(loop)):
+        return False
+    try:
+        linearised(loop)
+    except ModelError:
+        return False  # A schedule with kinks has no linear loop to measure the decay on.
+    return True
 
 
 def _biases(loop: Loop, *, is_first: bool) -> tuple[float, ...]:
