@@ -204,6 +204,7 @@ class Remainders:
             fit = fitter.fit(fitter.widened(ranges, 0.0))
         latest = None
         excesses: list[float] = []
+        widths: list[Array] = []
         longest = 0
         for _ in range(rounds):
             if not fit.is_finite or (len(excesses) > 2 and 0 < excesses[-3] < excesses[-2] < excesses[-1]):
@@ -215,6 +216,9 @@ class Remainders:
             if _holds(fit, latest.found):
                 break  # The ranges are wide enough as far as the tube was followed, but it does not settle.
             if is_wide and not _is_within(fit, latest.found, _TOO_WIDE * np.ptp(fit.ranges, axis=1)):
+                break
+            widths = [*widths, np.ptp(latest.found, axis=1)] if latest.settles else []
+            if _grows_without_end(widths):
                 break
             excesses.append(self._late_excess(instance, latest))
             longest = max(longest, len(latest.bounds.values))
@@ -261,6 +265,14 @@ class Remainders:
                 break
             fit = fitter.fit(fitter.widened(closed.found, _LAST_WIDENING))
         return closed
+
+
+def _grows_without_end(widths: list[Array]) -> bool:
+    """Whether a range has grown by much the same large factor in the last rounds, as that of a wound-up clip does."""
+    if len(widths) < 4:
+        return False
+    factors = np.divide(widths[-3:], widths[-4:-1])
+    return bool(((factors.min(axis=0) > 1.5) & (np.ptp(factors, axis=0) < 0.05)).any())
 
 
 def _holds(fit: Fit, found: Array) -> bool:
