@@ -55,7 +55,9 @@ class Restarted(Instance):
     @classmethod
     def of(cls, instance: Instance, start: LaterStart) -> "Restarted":
         """A tube asks of its region only the support."""
-        return cls(**vars(instance) | {"region": start.rest, "memory_start": 0 * instance.memory_start}, start=start)
+        region = cast(ConvexSet, start.rest)
+        moved = dataclasses.replace(instance, region=region, memory_start=0 * instance.memory_start)
+        return cls(**vars(moved), start=start)
 
 
 @dataclass(frozen=True, eq=False)

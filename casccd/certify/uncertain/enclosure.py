@@ -59,10 +59,12 @@ class Enclosures:
             first = entries.stop
             # A, which comes first, is a Spread even if it is certain: the tube picks its arithmetic by the type of A.
             if len(rows) or not matrices:
-                matrix = Spread.constant(matrix, size)
-                matrix.terms[1:, rows, columns] = slopes[:, entries]
-                matrix.error[rows, columns] = errors[entries]
-            matrices.append(matrix)
+                spread = Spread.constant(matrix, size)
+                spread.terms[1:, rows, columns] = slopes[:, entries]
+                spread.error[rows, columns] = errors[entries]
+                matrices.append(spread)
+            else:
+                matrices.append(matrix)
         return matrices
 
 
