@@ -130,7 +130,7 @@ def _require_known_symbols(loop: Loop) -> None:
         require({"The controller": part}, besides=own)
     require({"The controller's noise": law.sensors.noise_set})
     if law.riccati:
-        require({"LQR's Q": law.riccati.Q, "LQR's R": law.riccati.R})
+        require({"Q of the LQR controller": law.riccati.Q, "R of the LQR controller": law.riccati.R})
 
     require({"The design cost": loop.cost.design, "A limit": loop.faces.bounds})
     require({"A limit": loop.references}, besides=known)

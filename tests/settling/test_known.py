@@ -66,7 +66,7 @@ def test_a_delay_line_starts_at_a_known_resting_input():
     [
         ({"operating_region": lambda r, k: cc.Box(r - 1, r + 1)}, "operating_region depends on the known param"),
         ({"cost": lambda r, k: cc.TubeCost(design=k * r)}, "design cost depends on the known parameter 'r'"),
-        ({"controller": lambda r, k: cc.LQR([2 + r], [1])}, "LQR's Q depends on the known parameter 'r'"),
+        ({"controller": lambda r, k: cc.LQR([2 + r], [1])}, "LQR controller depends on the known parameter 'r'"),
         ({"controller": lambda r, k: cc.MPC([1], [1], 2, -1, 1, x_ref=[r])}, "MPC together with known parameters"),
         ({"controller": lambda r, k: cc.StateFeedback([[-ca.fabs(r)]])}, "write the law as a NonlinearFeedback"),
     ],
