@@ -65,10 +65,13 @@ class Relaxation:
         control = ca.vertcat(_only(felt.inputs, loop.clipped), _only(of_memory, loop.update))
         self._control = record(control, self._variables)
         self._plant = record(_only(of_plant, loop.dynamics(loop.u)), self._variables)
-        unknown = np.concatenate([~felt.states, np.zeros(loop.w.shape[0], dtype=bool), ~felt.inputs])
+        unfelt = np.concatenate([~felt.states, np.zeros(loop.w.shape[0], dtype=bool), ~felt.inputs])
+        # On the plant's tape u stands for what it receives, which after a delay is an entry of the memory.
+        received = record(ca.vertcat(loop.z, loop.w, loop.applied), self._variables)
+        unfelt_by_plant = sources(received)[list(received.results)][:, unfelt].any(axis=1)
         self.bends: list[Bend] = []
         self.operand_count = 0
-        for tape in (self._control, self._plant):
+        for tape, unknown in ((self._control, unfelt), (self._plant, unfelt_by_plant)):
             reaching = sources(tape)
             for operation in tape.operations:
                 if not tape.is_linear(operation):

@@ -59,6 +59,26 @@ def test_the_ripple_of_a_turning_shaft_is_bounded_at_every_angle():
     assert np.isinf(envelope.cost_table).all()
 
 
+@pytest.mark.parametrize("delay", [1, 2])
+def test_the_ripple_of_a_delayed_input_is_bounded_though_only_the_input_is_felt(delay):
+    """The input rises to 1.5, and so the first state to sin 1.5. No limit feels the delay line between them."""
+
+    def f(x, u, v):
+        return [0.9 * x[0] + 0.1 * ca.sin(u[0]), 0.9 * x[1] + 0.1, x[2] + x[1] * x[2]]
+
+    problem = cc.Problem(
+        plant=cc.NonlinearPlant(f, states=3, inputs="u", discrete=True),
+        controller=cc.StateFeedback([[0, 1.5, 0]]),
+        input_delay=delay,
+        operating_region=cc.Box.symmetric([0.01] * 3),
+        safe_set={"x1": (-2, 2)},
+        input_set={"u": (-2, 2)},
+        horizon=3,
+        invariance="tail",
+    )
+    assert np.sin(1.5) <= envelope_of(problem).onward(0)[0] < 1.01
+
+
 def test_a_state_under_a_root_is_felt_since_the_loop_must_stay_defined():
     problem = drive(lambda x: x[0], lambda angle: 0.01 * ca.sin(ca.sqrt(500 - angle)))
     assert felt_by_limits(loop_of(problem)).states[1]
