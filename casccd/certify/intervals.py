@@ -23,6 +23,8 @@ class Intervals:
     Kinks and jumps are refused unless `smooth` is false, because a bound on derivatives says nothing across them.
     """
 
+    _outward: float = _OUTWARD
+
     def __init__(
         self, expression: ca.SX, variables: ca.SX, constants: ca.SX | None = None, *, smooth: bool = True
     ) -> None:
@@ -45,7 +47,7 @@ class Intervals:
             for operation in self._tape.operations:
                 operands = [values[position] for position in operation.operands]
                 bottom, top = self._range(operation, operands, coefficients)
-                values.append((bottom - _OUTWARD * np.abs(bottom), top + _OUTWARD * np.abs(top)))
+                values.append((bottom - self._outward * np.abs(bottom), top + self._outward * np.abs(top)))
         table = np.zeros((2, *low.shape[:-1], len(self._tape.results)))
         for i, position in enumerate(self._tape.results):
             table[0, ..., i], table[1, ..., i] = values[position]

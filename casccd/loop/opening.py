@@ -101,13 +101,18 @@ class Opening:
         return np.asarray(dependence(loop.signals[watched.tolist(), 0], loop.z).any(axis=0))
 
     def unknowns(self, design: Array) -> Mask:
-        """The entries of z that an equilibrium fixes. The others never move, or drift with no effect on the loop."""
+        """The entries of z that an equilibrium fixes.
+
+        The others never move, or drift with no effect on the loop, nor on which of its modes acts.
+        """
         zero = design == 0
         if zero.tobytes() not in self._unknowns:
             idle = self.loop.design.symbols[np.flatnonzero(zero).tolist(), 0]
-            drift, command = ca.substitute([self.drift, self.command], [idle], [ca.SX.zeros(idle.shape)])
+            columns = [self.drift, self.command, self.conditions]
+            drift, command, conditions = ca.substitute(columns, [idle], [ca.SX.zeros(idle.shape)])
             coupled = dependence(drift, self.loop.z)
-            seen = observed(coupled, self.limited | dependence(command, self.loop.z).any(axis=0))
+            read = dependence(ca.vertcat(command, conditions), self.loop.z).any(axis=0)
+            seen = observed(coupled, self.limited | read)
             self._unknowns[zero.tobytes()] = seen & np.array([not entry.is_zero() for entry in drift.nonzeros()])
         return self._unknowns[zero.tobytes()]
 

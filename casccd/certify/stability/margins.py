@@ -10,12 +10,15 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.checker import Checker
+from casccd.certify.stability.arrival import Arrivals
 from casccd.certify.stability.box import BoxProof
 from casccd.certify.stability.enclosure import Enclosures
 from casccd.certify.stability.levels import Peak, Sensitivity
+from casccd.certify.stability.smooth import Switches
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Instances, Undecidable
-from casccd.loop.operating_point import NoMargins, Tangent, Tangents
+from casccd.loop.kind import Kind
+from casccd.loop.operating_point import NoMargins, Tangent, Tangents, state_sizes
 from casccd.modeling.requirements import LeastMargin, gain_margin, phase_margin
 from casccd.results.certificate import Certificate
 from casccd.results.margin import Margin, margin
@@ -57,8 +60,9 @@ class Report(NamedTuple):
 class Survey:
     """The loop of one design at the values of the parameters that were looked at. Raises `Undecidable`."""
 
-    def __init__(self, tangents: Tangents, instance: Instance, hints: list[Array]) -> None:
+    def __init__(self, tangents: Tangents, switches: Switches | None, instance: Instance, hints: list[Array]) -> None:
         self._tangents = tangents
+        self._switches = switches
         self._instance = instance
         self._points: list[Point] = []
         uncertain = tangents.loop.uncertain
@@ -74,7 +78,7 @@ class Survey:
     @property
     def bound(self) -> float:
         """On |S − ½|, at every frequency of the loops that were looked at."""
-        return max(point.peak.bound for point in self._points)
+        return float(np.nan_to_num([point.peak.bound for point in self._points], nan=np.inf, posinf=np.inf).max())
 
     @property
     def radius(self) -> float:
@@ -86,9 +90,21 @@ class Survey:
 
     def tangents(self, parameters: Array) -> list[Tangent]:
         try:
-            return self._tangents(self._instance, parameters)
+            found = self._tangents(self._instance, parameters)
+            if self._switches is not None:
+                self._switches.require_none(found[0], state_sizes(self._instance))
         except NoMargins as error:
             raise NoMargins(f"{error}{_with_values(self._tangents.loop, parameters)}") from None
+        return found
+
+    def require_arrival(self, arrivals: Arrivals) -> None:
+        """The loop must not go to another equilibrium than the one whose margins were worked out."""
+        astray = arrivals.astray(self._instance, [point.tangent for point in self._points])
+        if astray is not None:
+            raise NoMargins(
+                "from the centre of R(0) it comes to rest at another equilibrium than the one that Newton's method "
+                f"finds{_with_values(self._tangents.loop, astray.parameters)}. Centre R(0) nearer to where it rests"
+            )
 
     def visit(self, parameters: Array) -> float:
         """Look at these parameters too, and give the worst peak so far."""
@@ -120,7 +136,7 @@ class MarginChecker:
     def survey(self, design: Array) -> Survey:
         """A search of the parameter box. A design that is searched and then proved is surveyed once."""
         if self._last is None or self._last[0] != design.tobytes():
-            self._last = design.tobytes(), Survey(self.tangents, self.instance(design), self._hints)
+            self._last = design.tobytes(), Survey(self.tangents, self._switches, self.instance(design), self._hints)
         return self._last[1]
 
     def sensitivity(self, design: Array, parameters: Array) -> Sensitivity:
@@ -134,6 +150,8 @@ class MarginChecker:
         try:
             survey = self.survey(design)
             bound, trouble = self._bound(survey, min(least.peak for least in asked)) if asked else (np.inf, "")
+            if bound < np.inf and self._arrivals is not None:
+                survey.require_arrival(self._arrivals)
         except Undecidable as error:
             why = f"{error}." if isinstance(error, NoMargins) else "the model is undefined at this design."
             limits = tuple(_limit(least, np.inf) for least in asked)
@@ -153,6 +171,17 @@ class MarginChecker:
             self._hints = [survey.worst.tangent.parameters, *self._hints][:_MOST_HINTS]
             return survey.bound, ""
         return max(bound, survey.bound), proof.trouble if bound == np.inf else ""
+
+    @cached_property
+    def _switches(self) -> Switches | None:
+        opening = self.tangents.openings[0]
+        return Switches(opening) if self.loop.kind is Kind.NONLINEAR and opening.is_local else None
+
+    @cached_property
+    def _arrivals(self) -> Arrivals | None:
+        """For a loop that may have several equilibria."""
+        openings = self.tangents.openings
+        return Arrivals(self.tangents) if len(openings) > 1 or openings[0].is_curved else None
 
     @cached_property
     def _enclosures(self) -> Enclosures:
