@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.stability.levels import ROUNDING, Sensitivity
+from casccd.certify.stability.levels import ROUNDING, Peak, Sensitivity
 from casccd.certify.uncertain.spread import Spread
 
 # Added to each entry of |R Δ r|, as a share of the largest, so that a positive y shows N's radius to be below 1.
 _FLOOR = 1e-12
+# Entries of the arcs' matrices that are held at once.
+BATCH = 200_000
 
 
 class ArcBounds(NamedTuple):
@@ -68,6 +70,23 @@ def bound_arcs(matrix: Spread, inputs: int, arcs: Array) -> ArcBounds:
     worst = np.arange(len(arcs)), np.argmax(bound, axis=1)
     effects = _diagonal(sizes[0][:-1], factors[2]).transpose(1, 2, 0)
     return ArcBounds(bound[worst], np.abs(value).max(axis=1), slack[worst], box_slack[worst], effects[worst])
+
+
+def with_rounding(sensitivity: Sensitivity, peak: Peak) -> float:
+    """The peak's bound, and what rounding may add. It is infinite if rounding could put a pole on the circle.
+
+    A mode that rounding hides or damps need not be at the peak that was found, so each pole's angle is an arc too.
+    """
+    if not peak.bound < np.inf:
+        return np.inf
+    matrix = Spread.constant(sensitivity.matrix, 0)
+    angles = sensitivity.suspects(peak)
+    batches = np.array_split(angles, min(len(angles), 1 + len(angles) * sensitivity.matrix.size // BATCH))
+    try:
+        bounds = [bound_arcs(matrix, len(sensitivity.C), np.column_stack([each, each])).bound for each in batches]
+    except np.linalg.LinAlgError:
+        return np.inf
+    return float(peak.bound + max(np.concatenate(bounds).max() - peak.value, 0.0))
 
 
 def _slack(sizes: tuple[Array, ...], factors: tuple[Array, ...], error: Array) -> Array:

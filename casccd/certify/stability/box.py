@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from casccd.arrays import Array
-from casccd.certify.stability.arcs import bound_arcs
+from casccd.certify.stability.arcs import BATCH, bound_arcs
 from casccd.certify.stability.enclosure import Enclosures
 from casccd.certify.stability.levels import Sensitivity
 from casccd.certify.uncertain.pieces import Piece
@@ -32,8 +32,6 @@ _EAGER, _CLOSE = 0.02, 1.03
 # A piece that was halved this often for each parameter keeps its bound. It holds a jump, or the like.
 _MOST_CUTS = 30
 _FIRST_ARCS = 24
-# Entries of the arcs' matrices that are held at once.
-_BATCH = 200_000
 # A parameter is split now and then, however little it seems to matter alone: errors also come from products.
 _LEAST_WEIGHT = 0.1
 
@@ -134,7 +132,7 @@ class BoxProof:
         Gives those that are left, their bound, and how much each parameter matters to them.
         """
         size = matrix.shape[0]
-        batch = max(1, _BATCH // size**2)
+        batch = max(1, BATCH // size**2)
         left = [arcs[:0]]
         worst = 0.0
         effects = np.zeros(len(piece.lower))

@@ -24,12 +24,20 @@ _LEVELS = 60
 # An eigenvalue this near the unit circle counts as a crossing. One too many costs time, and nothing else.
 _NEAR_CIRCLE = 0.1
 _FIRST_ANGLES = 12
+# A pole whose distance from the circle is under this share of that from 1 makes a sharp peak. The angles about it are
+# these multiples of that distance away, and are then refined this often.
+_SHARP = 1e-4
+_ABOUT_POLE = np.sinh(np.linspace(-4, 4, 33))
+_ZOOMS = 9
 # Rounding may have moved each entry of the matrix by this share of itself.
 ROUNDING = 64 * float(np.finfo(float).eps)
 
 
 class Peak(NamedTuple):
-    """|S − ½| is `value` at this input and angle, and at most `bound` at all of them. Both are infinite if unstable."""
+    """|S − ½| is `value` at this input and angle, and at most `bound` at all of them, but for rounding.
+
+    Both are infinite if the loop is not stable.
+    """
 
     value: float
     bound: float
@@ -90,7 +98,7 @@ class Sensitivity:
         if not self.is_stable:
             return UNSTABLE
         spread = np.geomspace(self.lowest_angle, np.pi, _FIRST_ANGLES)
-        angles = np.unique(np.concatenate([[0.0], spread, np.abs(np.angle(self.poles))]))
+        angles = np.unique(np.concatenate([[0.0], spread, np.abs(np.angle(self.poles)), self._sharp_peaks]))
         values = np.abs(self.at(angles))
         place, worst = np.unravel_index(np.argmax(values), values.shape)
         best = Peak(max(values.max(), 0.5), np.inf, int(worst), angles[place])
@@ -105,7 +113,31 @@ class Sensitivity:
                 best = Peak(between.max(), np.inf, i, middles[np.argmax(between)])
             else:
                 return best
-        return best._replace(bound=best.value * (1 + _ABOVE) + self._rounding(best))
+        return best._replace(bound=best.value * (1 + _ABOVE))
+
+    def suspects(self, peak: Peak) -> Array:
+        """The angles at which rounding counts most: those of the peaks, and those nearest to a pole."""
+        return np.unique(np.concatenate([[0.0, np.pi, peak.angle], np.abs(np.angle(self.poles)), self._sharp_peaks]))
+
+    @cached_property
+    def _sharp_peaks(self) -> Array:
+        """Their angles, by search. The crossings on either side of one are too close for an eigenproblem to place."""
+        gaps = 1 - np.abs(self.poles)
+        sharp = (gaps < _SHARP * np.abs(self.poles - 1)) & (self.poles.imag >= 0)
+        about = np.abs(np.angle(self.poles[sharp]))[:, None] + gaps[sharp, None] * _ABOUT_POLE
+        if not about.size:
+            return np.zeros(0)
+        angles = np.unique(np.clip(about, 0.0, np.pi))
+        values = np.array([np.abs(self.at(angle)[0]) for angle in angles[:, None]])
+        places, inputs = np.nonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+        return np.array([self._summit(i, *angles[[k, k + 2]]) for k, i in zip(places, inputs, strict=True)])
+
+    def _summit(self, i: int, start: float, end: float) -> float:
+        for _ in range(_ZOOMS):
+            angles = np.linspace(start, end, 9)
+            best = 1 + np.argmax(np.abs(self.at(angles[1:-1])[:, i]))
+            start, end = angles[[best - 1, best + 1]]
+        return float(angles[best])
 
     def _crossings(self, i: int, level: float) -> Array:
         """Angles that include all at which |S − ½| = level.
@@ -128,11 +160,3 @@ class Sensitivity:
         right[p, x], right[p, p], right[p, u] = C.T @ C, A.T + identity, D * C.T
         z = 1 + eigvals(left, right, check_finite=False)
         return np.abs(np.angle(z[np.abs(np.abs(z) - 1) < _NEAR_CIRCLE]))
-
-    def _rounding(self, peak: Peak) -> float:
-        """How far rounding in the matrix moves the peak, at first order."""
-        resolvent = np.linalg.inv(self.shifted(np.array([peak.angle]))[0])
-        own = np.eye(self.G.shape[1])[peak.input]
-        left = np.append(np.abs(self.C[peak.input] @ resolvent), own)
-        right = np.append(np.abs(resolvent @ self.G[:, peak.input]), own)
-        return float(ROUNDING * left @ np.abs(self.matrix) @ right)

@@ -10,6 +10,7 @@ import numpy as np
 
 from casccd.arrays import Array
 from casccd.certify.checker import Checker
+from casccd.certify.stability.arcs import with_rounding
 from casccd.certify.stability.arrival import Arrivals
 from casccd.certify.stability.box import BoxProof
 from casccd.certify.stability.enclosure import Enclosures
@@ -65,6 +66,7 @@ class Survey:
         self._switches = switches
         self._instance = instance
         self._points: list[Point] = []
+        self._bounds: list[float] = []
         uncertain = tangents.loop.uncertain
         if uncertain:
             ParameterSearch(uncertain.lower, uncertain.upper, self._look, hints)
@@ -78,7 +80,8 @@ class Survey:
     @property
     def bound(self) -> float:
         """On |S − ½|, at every frequency of the loops that were looked at."""
-        return float(np.nan_to_num([point.peak.bound for point in self._points], nan=np.inf, posinf=np.inf).max())
+        self._bounds += [with_rounding(point.sensitivity, point.peak) for point in self._points[len(self._bounds) :]]
+        return max(self._bounds)
 
     @property
     def radius(self) -> float:
@@ -200,6 +203,8 @@ class MarginChecker:
             if peak.value > least.peak:
                 return f"{asked}, but the {least.name} at {self.loop.plant.inputs[peak.input]!r} is {found}{where}."
             hindrance = f" On a part of the parameter box, {trouble.rstrip('.')}." if trouble else ""
+            if not trouble and survey.bound > least.peak:
+                hindrance = " The rest is the allowance for rounding errors."
             proved = amount(room.value, least.unit, 8)
             return f"{asked}. The least {least.name} found is {found}, but only {proved} was proved.{hindrance}"
         return ""
