@@ -143,7 +143,14 @@ def test_a_narrow_violation_among_parameters_is_found_between_samples_too():
 
 def test_a_spent_budget_is_the_reason_and_not_the_remainders(monkeypatch):
     monkeypatch.setattr("casccd.certify.nonlinear.refinement.PROOF_WORK", 0)
-    problem = nonlinear.scalar(lambda x, v: -(x**3), -3, 3, discrete=False, dt=1.0, horizon=3, safe_set=cc.Box(-4, 4))
+    problem = cc.Problem(
+        plant=cc.NonlinearPlant(lambda x, u, v: [x[1], (1 - x[0] ** 2) * x[1] - x[0]], states=2),
+        dt=0.5,
+        horizon=10,
+        operating_region=cc.Box([0.5, 1.5], [2, 2.5]),
+        safe_set={"x2": (-4, 4)},
+        invariance="none",
+    )
     reason = cc.verify(problem).reason
     assert "budget" in reason and "remainders" not in reason and "escape" not in reason
 

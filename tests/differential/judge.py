@@ -59,7 +59,7 @@ def check_margins(loop, certificate, batches):
 def check_return_margins(loop, certificate, z):
     for margin in certificate.return_margins:
         # The checker may describe a flat R(0) by other faces, which cannot be read back from a rounded name.
-        if matched := match(loop, margin, *start_faces(loop)):
+        if matched := match(loop, margin, *start_faces(loop), reach=np.nanmax(np.linalg.norm(z, axis=-1))):
             row, value, doubt = matched
             found = peak_at(z, row, loop.horizon)
             if found.passes(value + doubt):

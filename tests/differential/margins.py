@@ -13,8 +13,11 @@ def side(margin):
     return 1 if margin.side == "upper" else -1
 
 
-def match(loop, margin, rows, bounds):
-    """The face row · z ≤ bound that the margin names, as (row, the margin's value for it, doubt), or None."""
+def match(loop, margin, rows, bounds, reach=0.0):
+    """The face row · z ≤ bound that the margin names, as (row, the margin's value for it, doubt), or None.
+
+    `reach` is the largest |z| that the value will be held against.
+    """
     named = np.zeros(loop.sizes.signals)
     for term in TERM.finditer(margin.name):
         weight = float((term["weight"] or "1").replace(",", ""))
@@ -29,8 +32,12 @@ def match(loop, margin, rows, bounds):
     index = np.argmin(turned + moved)
     if not turned[index] + moved[index] < ROUNDED:
         return None
+    # A rounded name may fit several faces that are all but parallel, and says only that one of them has this value.
+    others = (turned + moved < ROUNDED) & (np.arange(len(rows)) != index)
+    apart = np.linalg.norm(rows[others] * (factors[others] / factors[index])[:, None] - rows[index], axis=1)
+    spread = apart.max(initial=0.0) * reach
     # The two bounds give the factor to full precision, unless they are nearly zero.
     if abs(bounds[index]) > 1e-4 * np.linalg.norm(rows[index]):
-        return rows[index], margin.value * bounds[index] / margin.bound, 0
+        return rows[index], margin.value * bounds[index] / margin.bound, spread
     value = bounds[index] - margin.margin / factors[index]
-    return rows[index], value, ROUNDED * abs(margin.margin / factors[index])
+    return rows[index], value, spread + ROUNDED * abs(margin.margin / factors[index])
