@@ -130,7 +130,7 @@ class Sensitivity:
         angles = np.unique(np.clip(about, 0.0, np.pi))
         values = np.array([np.abs(self.at(angle)[0]) for angle in angles[:, None]])
         places, inputs = np.nonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
-        return np.array([self._summit(i, *angles[[k, k + 2]]) for k, i in zip(places, inputs, strict=True)])
+        return np.array([self._summit(int(i), *angles[[k, k + 2]]) for k, i in zip(places, inputs, strict=True)])
 
     def _summit(self, i: int, start: float, end: float) -> float:
         for _ in range(_ZOOMS):
