@@ -85,6 +85,27 @@ def test_a_state_under_a_root_is_felt_since_the_loop_must_stay_defined():
     assert envelope_of(problem) is None
 
 
+@pytest.mark.parametrize(
+    ("rates", "may_escape"),
+    [
+        (lambda x: [x[1] ** 2, 0], True),
+        (lambda x: [x[1] * x[2], x[1]], True),
+        (lambda x: [x[0] ** 2 * x[1] + ca.sin(x[1] ** 2), x[1] ** 2], False),
+    ],
+    ids=["alone", "together", "in a chain"],
+)
+def test_a_state_that_may_escape_in_a_finite_time_is_not_left_out(rates, may_escape):
+    problem = cc.Problem(
+        plant=cc.NonlinearPlant(lambda x, u, v: [-x[0] + 0.1 * ca.sin(x[1]), *rates(x)], states=3),
+        dt=0.2,
+        horizon=3,
+        operating_region=cc.Box([0.5, 0.001, 0.001], [0.6, 0.002, 0.002]),
+        safe_set={"x1": (-1, 1)},
+        invariance="tail",
+    )
+    assert felt_by_limits(loop_of(problem)).states[1] == may_escape
+
+
 def test_a_state_that_acts_through_a_jump_is_felt():
     problem = drive(lambda x: x[0], lambda angle: ca.if_else(angle > 500, 9, 0))
     assert felt_by_limits(loop_of(problem)).states[1]
