@@ -89,6 +89,12 @@ class Opening:
         return self.is_curved or bool(self.obstacles) or not is_smooth(signals, self.loop.z)
 
     @cached_property
+    def sways(self) -> Mask:
+        """The uncertain parameters that can change the slopes, directly or by moving the operating point."""
+        moved = ca.vertcat(self.entries, self.drift) if self.is_curved else self.entries
+        return np.asarray(dependence(moved, self.loop.uncertain.symbols).any(axis=0))
+
+    @cached_property
     def has_table(self) -> bool:
         """Whether an uncertain parameter is looked up in a table."""
         return holds_table(ca.vertcat(self.drift, self.command, self.conditions), self.loop.uncertain.symbols)

@@ -58,6 +58,10 @@ class StabilityMargin(Requirement):
         store(self, **{name: value})
 
 
+PHASE_MARGIN = "phase margin"
+GAIN_MARGIN = "gain margin"
+
+
 class LeastMargin(NamedTuple):
     """One limit on the disk margin: at least `bound`, in `unit`, which is "deg" or "dB"."""
 
@@ -92,7 +96,7 @@ def least_margins(requirements: Iterable[Requirement]) -> tuple[LeastMargin, ...
     asked = [entry for entry in requirements if isinstance(entry, StabilityMargin)]
     phase = max((entry.phase or 0.0 for entry in asked), default=0.0)
     gain = max((entry.gain or 0.0 for entry in asked), default=0.0)
-    both = LeastMargin("phase margin", "deg", phase), LeastMargin("gain margin", "dB", gain)
+    both = LeastMargin(PHASE_MARGIN, "deg", phase), LeastMargin(GAIN_MARGIN, "dB", gain)
     return tuple(least for least in both if least.bound)
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from casccd.loop.closed_loop import Loop
+from casccd.modeling.requirements import GAIN_MARGIN, PHASE_MARGIN
 from casccd.results.blocks import SCREEN_ROWS, Block, Cell, Displayed, Marked, Sentence, Table, Tone
 from casccd.results.margin import Margin, margin_table
 from casccd.results.numbers import number
@@ -94,23 +95,34 @@ def cost_table(certificate: Certificate) -> Table:
     return Table("Cost", ("", ""), rows, numeric=[1], note=note)
 
 
-def limit_blocks(certificate: Certificate, most: int = SCREEN_ROWS) -> Iterator[Block]:
+def limit_blocks(certificate: Certificate, loop: Loop | None = None, most: int = SCREEN_ROWS) -> Iterator[Block]:
     """The margins, and those of the return. A screen shows the latter only where they explain the verdict."""
     if certificate.margins:
         yield margin_table("Limits", certificate.margins, most)
-    returning = certificate.return_margins
+    returning = certificate.return_margins if _return_matters(certificate, loop) else ()
     if most <= SCREEN_ROWS:
-        matters = certificate.proof != "tail" and certificate.verdict is not Verdict.UNSAFE
-        returning = tuple(room for room in returning if matters and room.margin < 0)
+        explains = certificate.proof != "tail" and certificate.verdict is not Verdict.UNSAFE
+        returning = tuple(room for room in returning if explains and room.margin < 0)
     if returning:
         yield margin_table(f"Return to R(0) at step {certificate.horizon:,}", returning, most)
+
+
+def _return_matters(certificate: Certificate, loop: Loop | None) -> bool:
+    """Whether the problem asks for a return, or the proof uses one.
+
+    A certificate alone does not say what was asked. But no return would mend a missed constraint or stability margin.
+    """
+    if loop is not None:
+        return loop.invariance == "return" or certificate.proof == "return"
+    return not any(room.step is None and room.margin < 0 for room in certificate.margins)
 
 
 def certificate_blocks(certificate: Certificate, loop: Loop | None = None, most: int = SCREEN_ROWS) -> Iterator[Block]:
     """All but the verdict, which callers put first or last."""
     if any(certificate.cost_terms.values()):
         yield cost_table(certificate)
-    yield from limit_blocks(certificate, most)
-    yield from stability_blocks(certificate.stability)
+    yield from limit_blocks(certificate, loop, most)
+    is_required = any(room.name in (PHASE_MARGIN, GAIN_MARGIN) for room in certificate.margins)
+    yield from stability_blocks(certificate.stability, is_required=is_required)
     if certificate.counterexample is not None:
         yield cause_table("Counterexample", certificate.counterexample, loop)

@@ -23,7 +23,8 @@ class Stability:
     time_constant, time_unit
         That of the slowest pole, in "s", or in "step" for a problem with no dt. Infinite if the loop is not stable.
     input, frequency, parameters
-        Where the margins are least. The frequency is in radians per `time_unit`.
+        Where the margins are least. The frequency is in radians per `time_unit`. A parameter that has no effect on the
+        margins, such as the setpoint of a linear loop, is left out.
     operating_point
         The plant's state, if the margins hold only there: for a nonlinear, clipped, piecewise or MPC loop.
     left_out
@@ -41,7 +42,8 @@ class Stability:
     left_out: str = ""
 
 
-def stability_blocks(stability: Stability | None) -> Iterator[Block]:
+def stability_blocks(stability: Stability | None, *, is_required: bool = False) -> Iterator[Block]:
+    """Where a margin `is_required`, the problem has said what is enough, and the verdict says whether it is met."""
     if stability is None:
         return
     if stability.phase is None or stability.gain is None or stability.time_constant is None:
@@ -51,7 +53,7 @@ def stability_blocks(stability: Stability | None) -> Iterator[Block]:
     if stability.frequency is None:
         where = " at its operating point" * bool(stability.operating_point)
         values = f", with {_values(stability.parameters)}" * bool(stability.parameters)
-        text = f"The loop has a mode that does not decay{where}{values}. {advice}"
+        text = f"The loop has a mode that does not decay{where}{values}." + f" {advice}" * (not is_required)
         yield Sentence(Marked("No stability margin.", "doubtful"), text)
         return
     unit = stability.time_unit
@@ -67,7 +69,7 @@ def stability_blocks(stability: Stability | None) -> Iterator[Block]:
         named = f" ({_values(stability.operating_point)})" * (len(stability.operating_point) <= _MOST_STATES_NAMED)
         note += f" They hold at the operating point only{named}."
     yield Table("Stability", ("", ""), rows, numeric=[1], note=note)
-    if stability.phase < _LOW_PHASE:
+    if stability.phase < _LOW_PHASE and not is_required:
         yield Sentence(Marked(f"The phase margin is under {_LOW_PHASE:g}°.", "doubtful"), advice)
 
 

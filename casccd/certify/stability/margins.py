@@ -16,6 +16,7 @@ from casccd.certify.stability.levels import Peak, Sensitivity
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Instances, Undecidable
 from casccd.loop.operating_point import NoMargins, Tangent, Tangents
+from casccd.modeling.parameters import Design
 from casccd.modeling.requirements import LeastMargin, gain_margin, phase_margin
 from casccd.results.certificate import Certificate
 from casccd.results.margin import Margin, margin
@@ -88,7 +89,7 @@ class Survey:
         try:
             return self._tangents(self._instance, parameters)
         except NoMargins as error:
-            raise NoMargins(f"{error}{_with_values(self._tangents.loop, parameters)}") from None
+            raise NoMargins(f"{error}{_with_values(self._tangents.loop.uncertain.unpack(parameters))}") from None
 
     def visit(self, parameters: Array) -> float:
         """Look at these parameters too, and give the worst peak so far."""
@@ -160,7 +161,7 @@ class MarginChecker:
 
     def _objection(self, survey: Survey, limits: tuple[Margin, ...], trouble: str) -> str:
         tangent, sensitivity, peak = survey.worst
-        where = _with_values(self.loop, tangent.parameters)
+        where = _with_values(self._swaying(tangent.parameters))
         for least, room in zip(self.loop.least_margins, limits, strict=True):
             if room.margin >= 0:
                 continue
@@ -175,6 +176,13 @@ class MarginChecker:
             return f"{asked}. The least {least.name} found is {found}, but only {proved} was proved.{hindrance}"
         return ""
 
+    def _swaying(self, parameters: Array) -> Design:
+        """By name, those that have an effect on the margins. The others are no worse at one value than at another."""
+        uncertain = self.loop.uncertain
+        sways = np.any([opening.sways for opening in self.tangents.openings], axis=0)
+        values = zip(uncertain.unpack(parameters).items(), uncertain.places, strict=True)
+        return {name: value for (name, value), place in values if sways[place].any()}
+
     def _stability(self, survey: Survey) -> Stability:
         loop = self.loop
         tangent, sensitivity, peak = survey.worst
@@ -185,7 +193,7 @@ class MarginChecker:
             time_unit="s" if loop.specification.dt else "step",
             input=loop.plant.inputs[peak.input] if sensitivity.is_stable else None,
             frequency=float(peak.angle) / loop.dt if sensitivity.is_stable else None,
-            parameters=loop.uncertain.unpack(tangent.parameters),
+            parameters=self._swaying(tangent.parameters),
             operating_point=survey.operating_point,
         )
 
@@ -228,6 +236,6 @@ def _time_constant(radius: float) -> float:
     return -1 / math.log(radius) if radius else 0.0
 
 
-def _with_values(loop: Loop, parameters: Array) -> str:
-    values = ", ".join(f"{name} = {value:.8g}" for name, value in loop.uncertain.unpack(parameters).items())
+def _with_values(parameters: Design) -> str:
+    values = ", ".join(f"{name} = {value:.8g}" for name, value in parameters.items())
     return f", with {values}" if values else ""
