@@ -14,6 +14,9 @@ import numpy as np
 
 from casccd.arrays import Array, Indices
 
+# Places for pieces are added this many at a time.
+_PLACES = 8
+
 
 class Ramps:
     """One set of sequences for each entry of an array of `shape`, to which the bounds broadcast.
@@ -33,12 +36,17 @@ class Ramps:
         self._births = np.zeros(self._slopes.shape, dtype=np.intp)
         self._peak = self._lower
         self._taken = 0
+        # For each entry, the row of these tables that it has. Entries whose programs are the same may share one.
+        self._rows = np.arange(len(self._lower))
 
     def gains(self, weights: Any) -> Any:
         """What each of these further weights adds to the support value."""
         if self._is_constant:
             return self._gains_of_constants(_columns(weights)).reshape(weights.shape)
-        return np.array([self._step(weight) for weight in _columns(weights)]).reshape(weights.shape)
+        columns = _columns(weights)
+        if columns.dtype != object:
+            columns = columns[:, self._share_rows(columns[..., 0].T)]
+        return np.array([self._step(weight) for weight in columns])[:, self._rows].reshape(weights.shape)
 
     def support_points(self, weights: Array) -> Array:
         """Sequences that attain the support values of these weights, which must be the first."""
@@ -78,6 +86,19 @@ class Ramps:
             pivots.append(np.select([later < sums[first, each], later > sums[last, each]], [first, last], pivots[-1]))
         return np.array(pivots[::-1]).reshape(weights.shape)
 
+    def _share_rows(self, weights: Array) -> Indices:
+        """Keep one row for all entries with the same bounds, past and coming `weights`. Give one entry for each row."""
+        past = self._rows[:, None] * (self._taken > 0)
+        bounds = np.hstack([self._lower, self._upper, self._fall, self._rise])[self._rows]
+        programs = np.hstack([past, bounds, weights]).astype(float)
+        seen: dict[bytes, int] = {}
+        rows = np.array([seen.setdefault(program.tobytes(), len(seen)) for program in programs], dtype=np.intp)
+        entries = np.unique(rows, return_index=True)[1]
+        for name in ("_lower", "_upper", "_fall", "_rise", "_left", "_right", "_slopes", "_births", "_peak"):
+            setattr(self, name, getattr(self, name)[self._rows[entries]])
+        self._rows = rows
+        return entries
+
     def _gains_of_constants(self, columns: Any) -> Any:
         sums = np.cumsum(np.concatenate([self._slopes[None], columns]), axis=0)
         self._slopes = sums[-1]
@@ -100,8 +121,8 @@ class Ramps:
         """The inner maximum."""
         free = self._right <= self._left
         if not free.any(axis=1).all():
-            self._left, self._right = (np.hstack([ends, self._lower]) for ends in (self._left, self._right))
-            self._slopes, self._births = (np.hstack([table, table[:, :1]]) for table in (self._slopes, self._births))
+            self._left, self._right = (_extended(ends, self._lower) for ends in (self._left, self._right))
+            self._slopes, self._births = (_extended(table, table[:, :1]) for table in (self._slopes, self._births))
             free = self._right <= self._left
         shift = np.where(self._slopes > 0, -self._fall, self._rise)
         left = self._left + shift
@@ -113,6 +134,10 @@ class Ramps:
         self._births[flat] = self._taken
         self._left = np.minimum(np.maximum(left, self._lower), self._upper)
         self._right = np.minimum(np.maximum(right, self._lower), self._upper)
+
+
+def _extended(table: Any, column: Any) -> Any:
+    return np.hstack([table, column.repeat(_PLACES, axis=1)])
 
 
 def _columns(weights: Any) -> Any:

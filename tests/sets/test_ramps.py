@@ -45,3 +45,13 @@ def test_the_dual_has_no_gap(fall, rise):
     on_changes = T - sums[1:]
     terms = np.maximum(on_values * LOWER, on_values * UPPER) + np.maximum(-on_changes * fall, on_changes * rise)
     assert terms.sum(axis=0) == pytest.approx([highest_by_lp(column, LOWER, UPPER, fall, rise) for column in g.T])
+
+
+def test_entries_that_begin_alike_part_where_their_weights_or_bounds_do():
+    g = weights()[:, [0, 0, 0, 0, 1]]
+    g[5:, 1] *= -1
+    g[5:, 4] = g[5:, 0]
+    upper = np.array([UPPER, UPPER, UPPER, 0.2, UPPER])
+    ramps = Ramps((5,), LOWER, upper, fall=0.07, rise=0.2)
+    values = sum(ramps.gains(part).sum(axis=0) for part in np.split(g, [5, 9]))
+    assert values == pytest.approx([highest_by_lp(g[:, i], LOWER, upper[i], 0.07, 0.2) for i in range(5)])
