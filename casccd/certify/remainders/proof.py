@@ -37,6 +37,8 @@ _LEAST_ROOM = 1e-9
 _RETREATS = 4
 # Pieces that the box of uncertain parameters is cut into, at the most.
 _MOST_PIECES = 64
+# Where no bend has a remainder, as when a clip never acts, the loop is linear and narrower pieces are all it needs.
+_MOST_LINEAR_PIECES = 512
 # A piece starts from the ranges of its middle. It gets this many rounds, or one if it leaves them by this share.
 _PIECE_ROUNDS = 4
 _TOO_WIDE = 0.25
@@ -187,7 +189,8 @@ class Remainders:
             piece, guide = pending.pop(0)
             whole = self._attempt(instance, piece, guide.found, _PIECE_ROUNDS)
             merit = self._merit(instance, whole)
-            if merit < goal and len(done) + len(pending) + 2 <= _MOST_PIECES:
+            most = _MOST_PIECES if guide.fit.lines.errors.any() else _MOST_LINEAR_PIECES
+            if merit < goal and len(done) + len(pending) + 2 <= most:
                 middle = self._attempt(instance, Piece(piece.centre, piece.centre), guide.found, _ROUNDS)
                 goal = min(goal, self._merit(instance, middle))
                 if middle is not None and merit < goal:
