@@ -4,6 +4,7 @@ import numpy as np
 
 from casccd.arrays import Array, Indices
 from casccd.loop.closed_loop import Loop
+from casccd.loop.evaluator import Evaluator
 from casccd.optimize.incumbent import Candidate
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
 from casccd.results.solution import Price
@@ -13,20 +14,42 @@ from casccd.results.solution import Price
 _ACTIVE = 2e-5
 # A limit with more than this share of room has no price, whatever its multiplier.
 _NEAR = 0.02
+# One with less must be worth this many times its share of room. The multipliers of a band's many settled steps add up,
+# but their sum still falls as the room grows.
+_WORTH_PER_ROOM = 0.1
 
 
 def prices_of(scaled: ScaledLoop, candidate: Candidate) -> tuple[Price, ...]:
     """The cost that one more unit of each active limit would save, the dearest limit first."""
     if candidate.multipliers is None or not candidate.met:
         return ()
-    least_worth = _ACTIVE * min(abs(candidate.certificate.cost), scaled.typical_cost)
+    cost = min(abs(candidate.certificate.cost), scaled.typical_cost)
+    sizes = _sizes(scaled, candidate.design)
+    excess = candidate.excess * (scaled.limit_scales / sizes)
     worths: list[tuple[float, Price]] = []
-    for limit, mirrored in _limits_nearly_reached(scaled, candidate.excess).items():
+    for limit, mirrored in _limits_nearly_reached(scaled, excess).items():
         saving = float(candidate.multipliers[mirrored].sum())
-        worth = saving * scaled.limit_scales[limit]
-        if worth > least_worth:
+        worth = saving * sizes[limit]
+        if worth > cost * max(_ACTIVE, -_WORTH_PER_ROOM * excess[limit]):
             worths.append((worth, _price(scaled.loop, limit, saving, both_sides=len(mirrored) > 1)))
     return tuple(price for _, price in sorted(worths, key=lambda pair: -pair[0]))
+
+
+def _sizes(scaled: ScaledLoop, design: Array) -> Array:
+    """Each limit's scale. For a side of a band such as 0.98 r … 1.02 r, it is at most half the band's usual width."""
+    loop = scaled.checker.loop
+    faces = loop.faces
+    sizes = scaled.limit_scales.copy()
+    instance = scaled.checker.instance(design)
+    own, on_references = np.hsplit(faces.H, [len(loop.names) - loop.references.shape[0]])
+    for face in np.flatnonzero(faces.on_known & (faces.onsets > 0)):
+        ends = (
+            instance.bounds - on_references @ Evaluator(loop.constants, [loop.references], [0])(instance.constants)[0]
+        )
+        opposite = (own == -own[face]).all(axis=1) & (faces.onsets == faces.onsets[face])
+        widths = ends[face] + ends[opposite]
+        sizes[face] = np.min(widths[widths > 0] / 2, initial=sizes[face])
+    return sizes
 
 
 def _limits_nearly_reached(scaled: ScaledLoop, excess: Array) -> dict[int, Indices]:
