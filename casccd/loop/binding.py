@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casccd.arrays import Mask, is_symbolic
+from casccd.arrays import Array, Mask, distinct_rows, is_symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.loop.evaluator import Evaluator
 from casccd.modeling.symbols import typical_values
@@ -46,6 +46,20 @@ def binding_rows(loop: Loop, steps: int) -> Mask:
     table = binding_limits(loop, steps)
     if loop.invariance == "return":
         table[loop.horizon] |= loop.faces.returning
+    return table
+
+
+def limits_along(loop: Loop, bounds: Array, directions: Array, steps: int) -> Array:
+    """The most that the limits allow l·s to be at samples 0 … `steps`, for each row l. Infinite where none is on l."""
+    faces = loop.faces
+    _, lines, factors = distinct_rows(np.vstack([faces.H, directions]))
+    binding = faces.binding(steps + 1, onward=True)[:-1] & faces.begun(steps + 1)
+    table = np.full((steps + 1, len(directions)), np.inf)
+    for face in np.flatnonzero(~faces.returning):
+        along = (lines == lines[face]) & (factors * factors[face] > 0)
+        along[: len(faces)] = False
+        entries = np.ix_(binding[:, face], along[len(faces) :])
+        table[entries] = np.minimum(table[entries], bounds[face] * factors[along] / factors[face])
     return table
 
 

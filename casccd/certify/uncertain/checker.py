@@ -6,7 +6,7 @@ an enclosure of each.
 
 import dataclasses
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from casccd.arrays import Array
 from casccd.certify.checker import Evidence
 from casccd.certify.findings import Findings, merged, summarise
 from casccd.certify.linear.checker import FEWEST_PARTS, STEADY_PARTS, LinearChecker
-from casccd.certify.uncertain.cover import Cover
+from casccd.certify.uncertain.cover import PIECES, Cover
 from casccd.certify.uncertain.enclosure import Enclosures
 from casccd.certify.uncertain.family import Family
-from casccd.certify.uncertain.pieces import Piece, tighten
+from casccd.certify.uncertain.pieces import Piece, bring_under, tighten
+from casccd.loop.binding import limits_along
 from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Undecidable
 from casccd.loop.watched import cost_table_of
@@ -74,25 +75,39 @@ class UncertainChecker(LinearChecker):
         box = family.box
         parts = FEWEST_PARTS if self.loop.between_samples else 0
 
-        def at_point(point: Array) -> Array:
-            return self.support_of(family.at(point), directions, steps, parts)
+        def at_point(point: Array, rows: Array = directions) -> Array:
+            return self.support_of(family.at(point), rows, steps, parts)
 
-        def over_piece(piece: Piece) -> Array:
+        def over_piece(piece: Piece, rows: Array = directions) -> Array:
             try:
-                bounds = self.support_of(family.over(piece), directions, steps, parts)
+                bounds = self.support_of(family.over(piece), rows, steps, parts)
             except Undecidable:
-                return np.full((steps + 1, len(directions)), np.inf)
+                return np.full((steps + 1, len(rows)), np.inf)
             return np.nan_to_num(bounds, nan=np.inf, posinf=np.inf)
 
-        return tighten(
+        reached = np.max([at_point(point) for point in spread_points(box.lower, box.upper)], axis=0)
+        table = tighten(
             [(box, over_piece(box))],
-            reached=np.max([at_point(point) for point in spread_points(box.lower, box.upper)], axis=0),
+            reached=reached,
             over_piece=over_piece,
             at_point=at_point,
             weights=family.weights,
             tolerance=_TUBE_TOLERANCE,
             budget=_POLISH,
         )
+        # The tolerance is a share of a signal's whole range, which may be far more than the room at a limit.
+        limits = limits_along(self.loop, family.instance.bounds, directions, steps)
+        loose = (table > limits).any(axis=0) & (reached <= limits).all(axis=0)
+        if loose.any():
+            table[:, loose] = bring_under(
+                limits[:, loose],
+                (box, table[:, loose]),
+                over_piece=partial(over_piece, rows=directions[loose]),
+                at_point=partial(at_point, rows=directions[loose]),
+                weights=family.weights,
+                budget=PIECES,
+            )
+        return table
 
     def _tight_cost_table(self, family: Family, search: ParameterSearch, cover: Cover) -> Array:
         """The cost table over the whole box. Where the proof has failed, no more is spent on it."""

@@ -1,5 +1,6 @@
 """Pieces of the parameter box, and splitting them until a bound over all of them is tight."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -83,6 +84,34 @@ def tighten(
         boxes = [boxes[i] for i in kept] + halves
         tables = np.concatenate([tables[kept], of_halves])
         budget -= len(halves)
+
+
+def bring_under(
+    limits: Array,
+    whole: tuple[Piece, Array],
+    *,
+    over_piece: Bound,
+    at_point: Callable[[Array], Array],
+    weights: Array,
+    budget: int,
+) -> Array:
+    """A table that bounds the `whole` box, which is given with a bound of its own.
+
+    A piece is halved while it is over `limits`, until `budget` bounds have been made. A column in which a single value
+    passes its limit is given up.
+    """
+    table = np.full(limits.shape, -np.inf)
+    waiting = deque([whole])
+    while waiting:
+        piece, bound = waiting.popleft()
+        if budget > 0 and (bound > limits).any():
+            limits = np.where((at_point(piece.centre) <= limits).all(axis=0), limits, np.inf)
+        if budget > 0 and (bound > limits).any():
+            waiting.extend((half, np.fmin(over_piece(half), bound)) for half in piece.halves(weights))
+            budget -= 2
+        else:
+            table = np.maximum(table, bound)
+    return table
 
 
 def _sizes(table: Array) -> Array:
