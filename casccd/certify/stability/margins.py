@@ -20,6 +20,7 @@ from casccd.loop.closed_loop import Loop
 from casccd.loop.instance import Instance, Instances, Undecidable
 from casccd.loop.kind import Kind
 from casccd.loop.operating_point import NoMargins, Tangent, Tangents, state_sizes
+from casccd.modeling.parameters import Design
 from casccd.modeling.requirements import LeastMargin, gain_margin, phase_margin
 from casccd.results.certificate import Certificate
 from casccd.results.margin import Margin, margin
@@ -97,16 +98,17 @@ class Survey:
             if self._switches is not None:
                 self._switches.require_none(found[0], state_sizes(self._instance))
         except NoMargins as error:
-            raise NoMargins(f"{error}{_with_values(self._tangents.loop, parameters)}") from None
+            raise NoMargins(f"{error}{_with_values(self._tangents.loop.uncertain.unpack(parameters))}") from None
         return found
 
     def require_arrival(self, arrivals: Arrivals) -> None:
         """The loop must not go to another equilibrium than the one whose margins were worked out."""
         astray = arrivals.astray(self._instance, [point.tangent for point in self._points])
         if astray is not None:
+            where = _with_values(self._tangents.loop.uncertain.unpack(astray.parameters))
             raise NoMargins(
                 "from the centre of R(0) it comes to rest at another equilibrium than the one that Newton's method "
-                f"finds{_with_values(self._tangents.loop, astray.parameters)}. Centre R(0) nearer to where it rests"
+                f"finds{where}. Centre R(0) nearer to where it rests"
             )
 
     def visit(self, parameters: Array) -> float:
@@ -192,7 +194,7 @@ class MarginChecker:
 
     def _objection(self, survey: Survey, limits: tuple[Margin, ...], trouble: str) -> str:
         tangent, sensitivity, peak = survey.worst
-        where = _with_values(self.loop, tangent.parameters)
+        where = _with_values(self._swaying(tangent.parameters))
         for least, room in zip(self.loop.least_margins, limits, strict=True):
             if room.margin >= 0:
                 continue
@@ -209,6 +211,13 @@ class MarginChecker:
             return f"{asked}. The least {least.name} found is {found}, but only {proved} was proved.{hindrance}"
         return ""
 
+    def _swaying(self, parameters: Array) -> Design:
+        """By name, those that have an effect on the margins. The others are no worse at one value than at another."""
+        uncertain = self.loop.uncertain
+        sways = np.any([opening.sways for opening in self.tangents.openings], axis=0)
+        values = zip(uncertain.unpack(parameters).items(), uncertain.places, strict=True)
+        return {name: value for (name, value), place in values if sways[place].any()}
+
     def _stability(self, survey: Survey) -> Stability:
         loop = self.loop
         tangent, sensitivity, peak = survey.worst
@@ -219,7 +228,7 @@ class MarginChecker:
             time_unit="s" if loop.specification.dt else "step",
             input=loop.plant.inputs[peak.input] if sensitivity.is_stable else None,
             frequency=float(peak.angle) / loop.dt if sensitivity.is_stable else None,
-            parameters=loop.uncertain.unpack(tangent.parameters),
+            parameters=self._swaying(tangent.parameters),
             operating_point=survey.operating_point,
         )
 
@@ -262,6 +271,6 @@ def _time_constant(radius: float) -> float:
     return -1 / math.log(radius) if radius else 0.0
 
 
-def _with_values(loop: Loop, parameters: Array) -> str:
-    values = ", ".join(f"{name} = {value:.8g}" for name, value in loop.uncertain.unpack(parameters).items())
+def _with_values(parameters: Design) -> str:
+    values = ", ".join(f"{name} = {value:.8g}" for name, value in parameters.items())
     return f", with {values}" if values else ""
