@@ -13,6 +13,7 @@ so it serves both.
 import numpy as np
 
 from casccd.arrays import Array, Indices
+from casccd.loop.delay_line import DelayLine
 from casccd.loop.sampling import sample
 from casccd.modeling.plants import NonlinearPlant
 from casccd.runs.adversary import aimed
@@ -76,7 +77,8 @@ def _cancelled(source: ConvexSet, pulls: Array, picks: Array) -> Array:
 def _of_nonlinear_plant(runner: Runner, trace: Trace, adjoints: Array) -> Array:
     at = runner.formulas
     shared = runner.instance.certain
-    of_rates = at.rates.roundoff(at.held(trace.arguments), adjoints, shared)
+    phases = range(len(runner.loop.line.phases))
+    of_rates = np.max([at.rates.roundoff(at.held(trace.arguments, i), adjoints, shared) for i in phases], axis=0)
     if runner.loop.plant.discrete:
         return of_rates
     before = trace.points[:-1, :, at.x]
@@ -90,25 +92,34 @@ def _of_affine_plant(runner: Runner, trace: Trace, adjoints: Array) -> Array:
     at = runner.formulas
     parts = trace.cases.parts
     uncertain = np.arange(-1 - runner.loop.uncertain.size, -1)
-    arguments = np.delete(at.held(trace.arguments), uncertain, axis=2)
+    arguments = np.delete(trace.arguments, uncertain, axis=2)
     felt = adjoints.any(axis=2)
     modes = np.zeros(felt.shape, dtype=int)
     if runner.regions is not None:
         modes[felt] = runner.regions.choose(arguments[felt][:, at.x])
+    like = _first_alike(runner.loop.line, parts)[np.arange(len(arguments)) % parts][:, None]
     sizes = np.zeros(felt.shape)
     for parameters in np.unique(trace.cases.parameters, axis=0):
         alike = felt & (trace.cases.parameters == parameters).all(axis=1)
-        matrices = runner.matrices(parameters, parts)
-        errors = _matrix_errors(runner, parameters, parts) / _EPSILON
-        for mode in np.unique(modes[alike]):
-            chosen = alike & (modes == mode)
-            rows = arguments[chosen]
-            moved = product_roundoff(matrices[mode], rows) + np.abs(rows) @ errors[mode].T
-            sizes[chosen] = weighed(adjoints[chosen], moved)
+        for part in np.unique(like).tolist():
+            within = alike & (like == part)
+            matrices = runner.matrices(parameters, parts, part)
+            errors = _matrix_errors(runner, parameters, parts, part) / _EPSILON
+            for mode in np.unique(modes[within]):
+                chosen = within & (modes == mode)
+                rows = arguments[chosen]
+                moved = product_roundoff(matrices[mode], rows) + np.abs(rows) @ errors[mode].T
+                sizes[chosen] = weighed(adjoints[chosen], moved)
     return sizes
 
 
-def _matrix_errors(runner: Runner, parameters: Array, parts: int) -> Array:
+def _first_alike(line: DelayLine, parts: int) -> Indices:
+    """For each part of a step, the first one in which the plant receives the same inputs for as long."""
+    spans = [line.spans(part, parts) for part in range(parts)]
+    return np.array([spans.index(each) for each in spans])
+
+
+def _matrix_errors(runner: Runner, parameters: Array, parts: int, part: int) -> Array:
     """|ΔΦ| for each mode: from the formulas of its coefficients, and from sampling, against a second evaluation."""
     loop = runner.loop
     instance = runner.instance
@@ -119,8 +130,12 @@ def _matrix_errors(runner: Runner, parameters: Array, parts: int) -> Array:
     errors[places] = _EPSILON * coefficients.roundoff(np.tile(parameters, (len(each), 1)), each, instance.certain)
     if loop.plant.discrete:
         return errors
-    again = np.array([_sampled_in_two(matrix, loop.dt / parts) for matrix in rates + errors])
-    return _DISAGREEMENT * np.abs(again - runner.matrices(parameters, parts))
+
+    def steps_over(duration: float) -> Array:
+        return np.array([_sampled_in_two(matrix, duration) for matrix in rates + errors])
+
+    again = runner.formulas.modes.through_phases(steps_over, part, parts)
+    return _DISAGREEMENT * np.abs(again - runner.matrices(parameters, parts, part))
 
 
 def _sampled_in_two(rates: Array, duration: float) -> Array:

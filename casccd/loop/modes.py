@@ -1,7 +1,8 @@
 """A plant that is affine in each mode: each mode's step, and where it acts. A linear plant is one mode."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -96,13 +97,17 @@ class ModeNumbers:
 
     def phased_steps(self, constants: Array, part: int = 0, parts: int = 1) -> Array:
         """`steps` over one of the equal parts of a step, with `Loop.received` in place of the applied input."""
+        return self.through_phases(partial(self.steps, constants), part, parts)
+
+    def through_phases(self, steps_over: Callable[[float], Array], part: int, parts: int) -> Array:
+        """`phased_steps`, from what gives the `steps` over any duration."""
         loop = self._loop
         states = loop.x.shape[0]
         if len(loop.line.phases) == 1:
-            return self.steps(constants, loop.dt / parts)
+            return steps_over(loop.dt / parts)
         whole: Array = np.eye(states, states + loop.received.shape[0] + loop.v.shape[0] + 1)
         for span in loop.line.spans(part, parts):
-            steps = self.steps(constants, span.share * loop.dt)
+            steps = steps_over(span.share * loop.dt)
             whole = steps[..., :states] @ whole
             whole[..., loop.phase_columns(span.phase, whole.shape[2])[states:]] += steps[..., states:]
         return whole

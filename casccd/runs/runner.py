@@ -62,9 +62,9 @@ class Formulas:
             if phase := self.loop.line.phase_at(part / parts):
                 yield slice(part, None, parts), self._arrivals[phase]
 
-    def held(self, arguments: Array) -> Array:
-        """The plant's arguments with the first phase's input alone, as `rates` and a mode's matrix take them."""
-        return arguments[..., self.loop.phase_columns(0, arguments.shape[-1])]
+    def held(self, arguments: Array, phase: int) -> Array:
+        """The plant's arguments with this phase's input alone, as `rates` takes them."""
+        return arguments[..., self.loop.phase_columns(phase, arguments.shape[-1])]
 
     @cached_property
     def rates(self) -> Formula:

@@ -199,3 +199,29 @@ def test_a_jump_that_only_rounding_reaches_is_no_counterexample():
 @pytest.mark.parametrize("problem", [stairs(0.1, 1.7, 1.7, 1), stairs(0.25, 1, 0, 5), stairs(0.1, 1.65, 0, 18)])
 def test_a_jump_from_the_start_or_after_exact_steps_or_well_past_the_guard_is_one(problem):
     assert cc.verify(problem).verdict == "unsafe"
+
+
+@pytest.mark.parametrize(
+    ("rate", "delay", "exact"),
+    [(1e7, 0.5, 0.3629711591536232), (1e9, 0.25, 0.4898466188533642), (1e12, 0.25, 0.489846619067191)],
+)
+def test_the_error_of_sampling_counts_for_an_input_that_arrives_within_the_step(rate, delay, exact):
+    """A stiff motor at rest gets a unit step. `exact` is its speed at the next sample, from ball arithmetic."""
+    A = [[-0.3, 1, 0], [-0.7 * rate, -1.1 * rate, 0], [0, 0, 0]]
+
+    def limited(most):
+        return cc.Problem(
+            plant=cc.LinearPlant(A, [0, rate, 0], states=["speed", "current", "demand"]),
+            controller=cc.StateFeedback([[0, 0, 1]]),
+            dt=1,
+            horizon=1,
+            operating_region=cc.Box([0, 0, 1], [0, 0, 1]),
+            safe_set={"speed": (None, most)},
+            input_delay=delay,
+            invariance="none",
+        )
+
+    assert cc.verify(limited(exact - 1e-13)).verdict != "safe"
+    assert cc.verify(limited(exact + 1e-13)).verdict != "unsafe"
+    assert cc.verify(limited(exact - 1e-3)).verdict == "unsafe"
+    assert cc.verify(limited(exact + 1e-3)).verdict == "safe"
