@@ -169,3 +169,11 @@ def test_a_swept_knob_keeps_its_unit(tmp_path):
 def test_pint_is_not_imported_for_bare_numbers():
     code = "import sys, casccd; casccd.load_model('suspension'); sys.exit('pint' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_settling_time_is_in_seconds_and_never_counts_steps():
+    band = [cc.Settling("stroke", -1, 1, after=Q(300, "ms"))]
+    assert slide(requirements=band).requirements[0].after == pytest.approx(0.3)
+    stepping = cc.LinearPlant(np.eye(2) / 2, discrete=True, states=["stroke", "speed"])
+    with pytest.raises(cc.ModelError, match="after is a time, but the problem has no dt"):
+        slide(plant=stepping, dt=None, requirements=band)

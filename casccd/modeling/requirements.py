@@ -18,7 +18,7 @@ _MOST_GAIN = 60.0
 class Requirement:
     """An entry of a problem's `requirements`."""
 
-    def _prepared(self, plant: Plant) -> Self:
+    def _prepared(self, plant: Plant, dt: float | None) -> Self:
         """The same requirement, with bare numbers in place of quantities in the units of the plant's signals."""
         return self
 

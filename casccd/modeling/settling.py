@@ -41,17 +41,21 @@ class Settling(Requirement):
         after = as_number(in_unit(self.after, self._called("after"), "s"), self._called("after"))
         if after < 0:
             raise ModelError(f"{self._called('after')} is {after:g}; a time cannot be negative.")
-        store(self, after=after)
-        # A quantity waits for the signal's unit, which the plant has.
+        # A quantity waits for the problem, which has the signal's unit and may count steps.
+        if not holds_quantity(self.after):
+            store(self, after=after)
         if not holds_quantity([self.lower, self.upper]):
             store(self, lower=self._bound("lower"), upper=self._bound("upper"))
             self._require_band()
 
-    def _prepared(self, plant: Plant) -> Self:
+    def _prepared(self, plant: Plant, dt: float | None) -> Self:
         unit = plant.units.get(self.signal, "")
         lower = in_unit(self.lower, self._called("lower"), unit)
         upper = in_unit(self.upper, self._called("upper"), unit)
-        return dataclasses.replace(self, lower=lower, upper=upper)
+        if dt is None and holds_quantity(self.after):
+            raise ModelError(f"{self._called('after')} is a time, but the problem has no dt. Give dt, or count steps.")
+        after = in_unit(self.after, self._called("after"), "s")
+        return dataclasses.replace(self, lower=lower, upper=upper, after=after)
 
     def _called(self, field: str) -> str:
         return f"In the Settling of {self.signal!r}, {field}"

@@ -58,7 +58,8 @@ class Specification:
         store(self, **self._sets_in_units())
         store(self, parameters=(self.parameters or Parameters())._snapshot())
         store(self, constraints=self.constraints or {})
-        store(self, requirements=tuple(each._prepared(self.plant) for each in as_requirements(self.requirements)))
+        requirements = as_requirements(self.requirements)
+        store(self, requirements=tuple(each._prepared(self.plant, self.dt) for each in requirements))
         for name in ("safe_set", "input_set", "input_rate_set", "disturbance_rate_set", "constraints"):
             if isinstance(getattr(self, name), Mapping):
                 store(self, **{name: FrozenDict(getattr(self, name))})
