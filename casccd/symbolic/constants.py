@@ -10,6 +10,8 @@ from casccd.symbolic.zoh import zero_order_hold
 
 # Each doubles the horizon of the Riccati recursion. 2¹⁸ steps outlast any loop that the checker can follow.
 _DOUBLINGS = 18
+# Every state gets this share of the weights. Without it, the recursion leaves unstable a mode that Q does not weigh.
+_UNWEIGHTED = 1e-13
 
 
 def constants_graph(loop: Loop, scales: Scales) -> ca.Function:
@@ -47,7 +49,7 @@ def _riccati_solution(A: ca.MX, B: ca.MX, Q: ca.MX, R: ca.MX) -> ca.MX:
     """P of the discrete algebraic Riccati equation, by the structure-preserving doubling algorithm."""
     size = A.shape[0]
     G = B @ ca.solve(R, B.T, "qr")
-    P = Q
+    P = Q + _UNWEIGHTED * (ca.trace(Q) + ca.trace(R)) * ca.DM.eye(size)
     for _ in range(_DOUBLINGS):
         solved = ca.solve(ca.DM.eye(size) + G @ P, ca.horzcat(A, G), "qr")
         G = G + A @ solved[:, size:] @ A.T
