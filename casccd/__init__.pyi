@@ -18,6 +18,7 @@ from .io.results.result_file import save_result as save_result
 from .modeling.controllers import LQR as LQR
 from .modeling.controllers import MPC as MPC
 from .modeling.controllers import PID as PID
+from .modeling.controllers import Compensator as Compensator
 from .modeling.controllers import DynamicFeedback as DynamicFeedback
 from .modeling.controllers import NonlinearFeedback as NonlinearFeedback
 from .modeling.controllers import OutputFeedback as OutputFeedback

@@ -19,14 +19,19 @@ def problem(
     between_samples: bool = False,
     invariance: str = "return",
     mass_spread: float = 0.0,
+    order: int | None = None,
 ) -> cc.Problem:
-    """`stroke` in m and `force` in N are the limits. The body's mass is known to within `mass_spread` kg."""
+    """`stroke` in m and `force` in N are the limits. The body's mass is known to within `mass_spread` kg.
+
+    With an `order`, the controller is a `Compensator` with that many states, and not a gain.
+    """
     p = cc.Parameters()
     ks, cs = spring_and_damper(p)
-    K = p.design("K", -1e6, 1e6, shape=(1, 4))
+    K = p.design("K", -1e6, 1e6, shape=(1, 4)) if order is None else np.zeros((1, 4))
     body = p.uncertain("body_mass", BODY - mass_spread, BODY + mass_spread, unit="kg") if mass_spread else BODY
     car = quarter_car(p, ks, cs, K, stroke, force, body)
-    return dataclasses.replace(car, invariance=invariance, between_samples=between_samples)
+    controller = car.controller if order is None else cc.Compensator(order)
+    return dataclasses.replace(car, controller=controller, invariance=invariance, between_samples=between_samples)
 
 
 def spring_and_damper(p: cc.Parameters) -> tuple[Any, Any]:

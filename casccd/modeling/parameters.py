@@ -25,7 +25,8 @@ class Variable:
     """One named scalar or matrix. The bounds and the guess have its shape.
 
     `known` marks a constant whose value, anywhere in its range, the controller is told. A variable with a `catalogue`
-    takes only the rows of that, and its bounds are the box around them.
+    takes only the rows of that, and its bounds are the box around them. One that is `of_controller` was declared by the
+    controller, and not by the user.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Variable:
     unit: str = ""
     known: bool = False
     catalogue: Catalogue | None = None
+    of_controller: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -290,6 +292,18 @@ class Parameters:
         )
         _require_ordered_bounds(variable)
         return variable
+
+
+def with_those_of_controller(parameters: Parameters, variables: Sequence[Variable]) -> Parameters:
+    """A copy with the variables that a controller declares, in place of those of any earlier controller."""
+    own = [variable for variable in parameters._design if not variable.of_controller]
+    taken = {variable.name for variable in (*own, *parameters._uncertain)}
+    for variable in variables:
+        if variable.name in taken:
+            raise ModelError(f"The controller declares a variable {variable.name!r}. Give yours another name.")
+    design = Variables((*own, *variables))
+    require_at_most(design.size, MAX_VARIABLES, "The number of design variables")
+    return with_design(parameters, design)
 
 
 def with_design(parameters: Parameters, design: Variables) -> Parameters:

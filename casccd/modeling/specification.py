@@ -15,7 +15,7 @@ from casccd.modeling.conversion import converted_set
 from casccd.modeling.cost import TubeCost
 from casccd.modeling.delays import Delay, as_delay, delay_of_each
 from casccd.modeling.frozen import FrozenDict, store
-from casccd.modeling.parameters import Parameters
+from casccd.modeling.parameters import Parameters, with_those_of_controller
 from casccd.modeling.plants import AnyPlant, PiecewiseAffinePlant
 from casccd.modeling.requirements import Requirement, as_requirements
 from casccd.sets import Box, ConvexSet, Polytope
@@ -56,7 +56,6 @@ class Specification:
         self._check_delay()
         self._check_between_samples()
         store(self, **self._sets_in_units())
-        store(self, parameters=(self.parameters or Parameters())._snapshot())
         store(self, constraints=self.constraints or {})
         requirements = as_requirements(self.requirements)
         store(self, requirements=tuple(each._prepared(self.plant, self.dt) for each in requirements))
@@ -65,6 +64,8 @@ class Specification:
                 store(self, **{name: FrozenDict(getattr(self, name))})
         if self.controller is not None:
             store(self, controller=self.controller._prepared(self.plant))
+        declared = () if self.controller is None else self.controller._variables
+        store(self, parameters=with_those_of_controller(self.parameters or Parameters(), declared))
 
     def _sets_in_units(self) -> dict[str, Any]:
         """The sets and limits by field, with bare numbers in place of quantities."""

@@ -1,6 +1,7 @@
 """The state of one local search: it runs IPOPT for a strategy, has designs checked, and keeps the best."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,6 +73,16 @@ class Search:
     def found(self) -> bool:
         """Whether some design has been proved to meet the problem."""
         return self.best is not None and self.best.met
+
+    @contextmanager
+    def narrowed(self, lower: Array, upper: Array) -> Iterator["Search"]:
+        """A new search within these bounds on the design. This one gets its best, even if it is stopped."""
+        inner = Search(self.scaled.within(lower, upper), self.monitor)
+        try:
+            yield inner
+        finally:
+            self.keep_if_better(inner.best)
+            self.last_tube = inner.last_tube or self.last_tube
 
     def descend(
         self,

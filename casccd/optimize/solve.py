@@ -10,6 +10,7 @@ from casccd.certify.stability.margins import with_stability
 from casccd.errors import ModelError, suggestion
 from casccd.optimize.catalogues.branching import Branching
 from casccd.optimize.monitor import Monitor, deadline_after
+from casccd.optimize.own_stability import instability_warning
 from casccd.optimize.starts.local_search import SearchJob, SearchResult
 from casccd.optimize.starts.multistart import distinct_optima, run_starts
 from casccd.problem import Problem, loop_of, with_horizon
@@ -81,9 +82,10 @@ def solve(
 
     status = _status(results, starts, is_last_horizon=is_last_horizon)
     reported = _reported(status, results)
+    warning = instability_warning(loop, reported.candidate.design) if reported.candidate.met else ""
     return Solution(
         status=status,
-        message=_message(status, reported, results, monitor),
+        message=_message(status, reported, results, monitor) + warning,
         design=loop.design.unpack(reported.candidate.design),
         cost=reported.candidate.certificate.cost,
         certificate=with_stability(reported.candidate.certificate, loop, reported.candidate.design),

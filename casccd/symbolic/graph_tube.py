@@ -70,12 +70,18 @@ class _KinkSymbols(NamedTuple):
     d: Any
 
 
-class _QuadraticModel(Smoother):
+class QuadraticModel(Smoother):
     """Each kink as a + w Δy + d Δy²/2 about its present value, so that CasADi's Hessian is the primal-dual one."""
 
     def __init__(self, bias: Any) -> None:
         super().__init__(bias)
         self.parameters: list[_KinkSymbols] = []
+
+    @property
+    def symbols(self) -> list[Any]:
+        """The columns y, a, w and d, each over all the kinks."""
+        nothing = type(self.bias)(0, 1)
+        return [ca.vertcat(nothing, *(getattr(at, name) for at in self.parameters)) for name in _KinkSymbols._fields]
 
     def _smoothed(self, y: Any, allowance: ca.DM) -> Any:
         at = _KinkSymbols._make(type(y).sym(name, y.shape[0]) for name in _KinkSymbols._fields)
@@ -127,16 +133,12 @@ class GraphTube:
 
     @cached_property
     def _hessian(self) -> Compiled:
-        model = _QuadraticModel(self._bias)
+        model = QuadraticModel(self._bias)
         cost, values = self._build(self._design, model)
         weights = ca.MX.sym("weights", 1 + len(self.rows))
         lagrangian = ca.dot(weights, ca.densify(ca.vertcat(cost, values)))
         gradient = ca.gradient(lagrangian, self._design)
-        stacked = [
-            ca.vertcat(ca.MX(0, 1), *(getattr(kinks, name) for kinks in model.parameters))
-            for name in _KinkSymbols._fields
-        ]
-        return _by_columns(ca.densify(gradient), [self._design, self._bias, weights, *stacked])
+        return _by_columns(ca.densify(gradient), [self._design, self._bias, weights, *model.symbols])
 
 
 def _by_columns(outputs: Any, inputs: list[Any]) -> Compiled:

@@ -12,6 +12,7 @@ import numpy as np
 from casccd.arrays import Matrix, MatrixLike, as_matrix, as_vector, is_symbolic, sized, symbolic
 from casccd.errors import ModelError, count, listing, suggestion
 from casccd.modeling.frozen import store
+from casccd.modeling.parameters import Variable
 from casccd.modeling.plants import AnyPlant
 from casccd.sets import Box, ConvexSet
 
@@ -85,6 +86,11 @@ class Controller(ABC):
     @abstractmethod
     def _connect(self, wiring: Wiring) -> Law:
         """The law for this plant, or a ModelError if the two do not fit."""
+
+    @property
+    def _variables(self) -> tuple[Variable, ...]:
+        """The design variables that it declares by itself, once it is prepared."""
+        return ()
 
     def _prepared(self, plant: AnyPlant) -> Self:
         """The same controller with any Python function traced, so that it pickles, and its noise in bare numbers."""

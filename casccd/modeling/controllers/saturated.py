@@ -11,6 +11,7 @@ from casccd.arrays import Matrix, MatrixLike, as_vector, is_symbolic, simplest, 
 from casccd.errors import ModelError, count
 from casccd.modeling.controllers.base import Controller, Law, Wiring, inputs_of
 from casccd.modeling.frozen import store
+from casccd.modeling.parameters import Variable
 from casccd.modeling.plants import AnyPlant
 
 
@@ -42,6 +43,10 @@ class Saturated(Controller):
             raise ModelError(f"Saturated needs a controller to clip, not {self.controller!r}.")
         store_limits(self)
         self._convert(matrices=["anti_windup"])
+
+    @property
+    def _variables(self) -> tuple[Variable, ...]:
+        return self.controller._variables
 
     def _prepared(self, plant: AnyPlant) -> Self:
         return dataclasses.replace(self, controller=self.controller._prepared(plant))

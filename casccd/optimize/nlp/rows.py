@@ -28,7 +28,7 @@ class ScaledRows:
     def values(self, design: Array, bias: float) -> tuple[float, Array]:
         """The whole cost in the user's units, and every excess as a share of its limit."""
         tube_cost, supports = self.tube.values(design, bias)
-        terms = self.scaled.terms.values(design)
+        terms = self.scaled.terms.values(design, bias)
         excess = terms[1:][self.limit]
         excess[: len(supports)] += supports
         if self.margins:

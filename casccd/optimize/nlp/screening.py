@@ -13,6 +13,8 @@ _SAME = 1e-11
 # After a stage, a row is worth keeping if it is within this share of its limit, and among the worst few of that limit.
 _NEAR = 0.02
 _FEW = 3
+# A loop that shrinks by less than this exponent over one horizon has its stability row kept from the start.
+_BARELY_STABLE = 0.2
 # A stability margin's peaks move from band to band, so this many of its rows are kept from the start.
 _BANDS = 27
 
@@ -21,7 +23,7 @@ class Screen:
     """Chooses the rows that are `kept`. They only ever grow, and new ones go at the end.
 
     At first they are the worst row of each limit, and each input's row at step 0. The stability row is kept only once
-    it is broken.
+    it is broken, unless the start is barely stable.
     """
 
     def __init__(self, rows: ScaledRows, design: Array) -> None:
@@ -38,20 +40,26 @@ class Screen:
         worst = np.nan_to_num(np.maximum(here, self._nearby), nan=np.inf)
         only_if_broken = self._on_stability | (self._idle & (here <= _SAME))
         self._add(worst, eligible=~only_if_broken | (worst > _SAME), per_limit=1)
+        self._add(worst, eligible=self._on_stability & (worst > -_BARELY_STABLE) & self.left_out, per_limit=1)
         on_input = np.isin(rows.limit, np.flatnonzero(~rows.scaled.loop.faces.on_state))
         on_margin = np.arange(len(worst)) >= rows.first_margin
         self._add(worst, eligible=on_input & (rows.step == 0) & ~self._idle, per_limit=1)
         self._add(worst, eligible=on_margin, per_limit=_BANDS)
+
+    @property
+    def left_out(self) -> Mask:
+        """The rows that may yet be kept."""
+        left_out = ~self._idle
+        left_out[self.kept] = False
+        return left_out
 
     def widen(self, design: Array, excess: Array, tolerance: float) -> bool:
         """Keep the rows that are nearly broken. True if one that was left out is broken by more than `tolerance`."""
         if self._idle.any():
             _, unsmoothed = self._rows.values(design, 0.0)
             self._idle &= unsmoothed <= _SAME
-        left_out = ~self._idle
-        left_out[self.kept] = False
         near = excess > np.where(self._on_stability, 0.0, -_NEAR)
-        added = self._add(excess, eligible=left_out & near, per_limit=_FEW)
+        added = self._add(excess, eligible=self.left_out & near, per_limit=_FEW)
         return bool((excess[added] > tolerance).any())
 
     def _add(self, excess: Array, *, eligible: Mask, per_limit: int) -> Indices:

@@ -18,9 +18,8 @@ from casccd.symbolic.last_call import LastCall
 
 # Added to the Hessian's diagonal. Without it, steps along flat valleys are so long that IPOPT's filter loses its way.
 _DAMPING = 0.03
-
-
-# The name under which `strategies.scenarios` imports it.
+# An iterate that is over an unseen row by this share of its limit has left the designs that the kept rows describe.
+_ASTRAY = 0.1
 
 
 @dataclass(eq=False, kw_only=True)
@@ -29,12 +28,14 @@ class StageProgram:
 
     `kept` lists the rows that IPOPT sees. For each of them, `allowed` is the excess that it may have, and `elastic`
     says whether t relaxes it. `observe` gets x, the cost and the worst excess after each iteration, and returns True
-    to stop. `best` is the best point so far.
+    to stop. `best` is the best point so far. A run stops as soon as an iterate is far over one of the rows `watched`,
+    which IPOPT does not see. `last` is the iterate before that one.
     """
 
     rows: ScaledRows
     duals: DualWeights
     kept: Indices
+    watched: Mask
     allowed: Array
     elastic: Mask
     bias: float
@@ -44,6 +45,8 @@ class StageProgram:
 
     def __post_init__(self) -> None:
         self.best: Array | None = None
+        self.last: Array | None = None
+        self.has_strayed = False
         self._least_merit = np.inf
         self._space = self.rows.scaled.space
         self._last_values = LastCall[tuple[float, Array]]()
@@ -88,6 +91,11 @@ class StageProgram:
     def accepted(self, point: Array) -> bool:
         cost, excess = self.cost_and_excess(point)
         violation = (excess[self.kept] - self.allowed).max(initial=0.0)
+        unseen = excess[self.watched].max(initial=-np.inf)
+        self.has_strayed = self.last is not None and unseen > 2 * violation + _ASTRAY + self.bias
+        if self.has_strayed:
+            return True
+        self.last = point
         merit = self.cost_weight * cost + self.penalty * violation
         if merit < self._least_merit:
             self.best = point
@@ -101,7 +109,7 @@ class StageProgram:
         """The derivatives of the weighted cost, in row 0, and of each kept row."""
         rows = self.rows
         design = self._space.design(x)
-        jacobian = rows.scaled.terms.jacobian(design)[np.append(0, 1 + rows.limit[self.kept])]
+        jacobian = rows.scaled.terms.jacobian(design, self.bias)[np.append(0, 1 + rows.limit[self.kept])]
         of_tube = self.kept < len(rows.tube.rows)
         tube_gradient, tube_jacobian = rows.tube.slopes(design, self.bias, self.kept[of_tube])
         jacobian[0] += tube_gradient
@@ -117,8 +125,12 @@ class StageProgram:
         on_rows = np.zeros(len(rows.limit))
         on_rows[self.kept] = multipliers / rows.scale[self.kept]
         on_limits = np.bincount(rows.limit, on_rows, len(rows.scaled.limit_scales))
-        w, d = self.duals.update(*rows.tube.kinks(design, self.bias))
-        of_tube = rows.tube.hessian(design, self.bias, on_cost, on_rows[: len(rows.tube.rows)], w, d)
+        terms = rows.scaled.terms
+        y, epsilon = rows.tube.kinks(design, self.bias)
+        y_of_terms, epsilon_of_terms = terms.kinks(design, self.bias)
+        duals = np.array(self.duals.update(np.append(y, y_of_terms), np.append(epsilon, epsilon_of_terms)))
+        tube_duals, term_duals = np.split(duals, [len(y)], axis=1)
+        of_tube = rows.tube.hessian(design, self.bias, on_cost, on_rows[: len(rows.tube.rows)], *tube_duals)
         if rows.margins:
             of_tube = of_tube + rows.margins.hessian(design, on_rows[rows.first_margin :])
-        return of_tube + rows.scaled.terms.hessian(design, np.append(on_cost, on_limits))
+        return of_tube + terms.hessian(design, self.bias, np.append(on_cost, on_limits), *term_duals)

@@ -33,8 +33,8 @@ _LEAST_SLACK = -0.05
 _TOLERANCE = 0.05
 _ITERATIONS_PER_RUN = 100
 _RUNS_PER_STAGE = 12
-# A run that is over a row by this share of its limit has gone far from where the kept rows were chosen.
-_ASTRAY = 0.05
+# Steps that are taken back for rows that were missing, on one tube.
+_MOST_STRAYS = 30
 # Runs that may follow one that failed.
 _RETRIES = 2
 # A tube far thinner than its scale feels even the last smoothing. While a stage still moves the true cost by this
@@ -72,6 +72,7 @@ class Stages:
         self._duals = DualWeights()
         self._cost_scale = scaled.typical_cost / _COST_SIZE
         self._penalty_level = 0
+        self._strays = 0
 
         x = scaled.space.point(design)
         self._visited = [x]
@@ -90,6 +91,8 @@ class Stages:
             bias = remaining.pop(0)
             # Early stages give back half of what the smoothing takes. The last must end strictly inside.
             allowed = (0.5 if remaining else -0.1) * bias - margin
+            # The stability row is not smoothed, and the way back from beyond it may be closed.
+            allowed = np.where(self._rows.limit == self._rows.stability_limit, np.minimum(allowed, 0.0), allowed)
             end = self._stage(bias, allowed)
             if self._is_hopeless(end, bias):
                 break
@@ -123,15 +126,9 @@ class Stages:
     def _stage(self, bias: float, allowed: Array) -> _StageEnd:
         """Run IPOPT at one smoothing, and again while a row was missing or the penalty was too low."""
         failures = 0
-        for run in range(_RUNS_PER_STAGE):
-            before = self._iterate
-            end = self._run_once(bias, allowed)
-            slack = max(self._iterate.x[-1], 0.0) if self._least_violation else end.violation
-            beyond_slack = end.excess - allowed - np.where(self._elastic, slack, 0.0)
-            row_was_missing = self._screen.widen(self._design, beyond_slack, _TOLERANCE * bias)
-            if row_was_missing and self._is_astray(beyond_slack) and run < _RUNS_PER_STAGE // 2:
-                self._iterate, self._warm, self._duals = before, False, DualWeights()
-                continue
+        for _ in range(_RUNS_PER_STAGE):
+            end = self._run_in_sight(bias, allowed)
+            row_was_missing = self._widen(end, bias, allowed)
             if not self._iterate.converged:
                 failures += 1
                 if self._least_violation or failures > _RETRIES:
@@ -145,18 +142,29 @@ class Stages:
             self._warm = False
         return end
 
-    def _is_astray(self, excess: Array) -> bool:
-        """Whether a run that ended so far over rows that it did not see is better taken back than mended.
+    def _widen(self, end: _StageEnd, bias: float, allowed: Array) -> bool:
+        """Keep the rows that are nearly broken at the end of a run. True if a broken one was missing."""
+        slack = max(self._iterate.x[-1], 0.0) if self._least_violation else end.violation
+        beyond_slack = end.excess - allowed - np.where(self._elastic, slack, 0.0)
+        return self._screen.widen(self._design, beyond_slack, _TOLERANCE * bias)
 
-        A clip that acts over a known range gives many local optima, and mending may lead to a poor one.
+    def _run_in_sight(self, bias: float, allowed: Array) -> _StageEnd:
+        """One run. A step that takes it far over rows that it does not see is taken back, and those rows are kept.
+
+        Left to go on, it would converge to a design that is unstable after the kept steps, and the way back is long.
         """
-        loop = self._scaled.loop
-        return bool(loop.uncertain.known) and loop.law.clip is not None and excess.max() > _ASTRAY
+        while True:
+            program = self._program(bias, allowed, watching=self._strays < _MOST_STRAYS)
+            end = self._run_once(program, allowed)
+            if not program.has_strayed or program.last is None:
+                return end
+            self._strays += 1 if self._widen(end, bias, allowed) else _MOST_STRAYS
+            self._iterate = dataclasses.replace(self._iterate, x=program.last)
 
-    def _run_once(self, bias: float, allowed: Array) -> _StageEnd:
+    def _run_once(self, program: StageProgram, allowed: Array) -> _StageEnd:
         self._monitor.check()
         space = self._scaled.space
-        program = self._program(bias, allowed)
+        bias = program.bias
         least_slack = _LEAST_SLACK if self._least_violation else 0.0
         is_first = bias >= BIASES[0] and len(self._visited) == 1
         self._iterate = run_ipopt(
@@ -167,7 +175,7 @@ class Stages:
             options=_options(bias, warm=self._warm, first=is_first),
         )
         self._warm = self._iterate.converged
-        if not self._iterate.converged and program.best is not None:
+        if not (self._iterate.converged or program.has_strayed) and program.best is not None:
             # A run that fails may end far from the best point that it passed.
             self._iterate = dataclasses.replace(self._iterate, x=program.best)
             self._duals = DualWeights()
@@ -175,7 +183,7 @@ class Stages:
         cost, excess = program.cost_and_excess(self._iterate.x)
         return _StageEnd(cost, excess, violation=float((excess - allowed)[program.kept].max(initial=0.0)))
 
-    def _program(self, bias: float, allowed: Array) -> StageProgram:
+    def _program(self, bias: float, allowed: Array, *, watching: bool) -> StageProgram:
         if self._least_violation:
             phase = "least violation"
             cost_weight = _TIE_BREAK
@@ -196,6 +204,7 @@ class Stages:
             rows=self._rows,
             duals=self._duals,
             kept=kept,
+            watched=self._screen.left_out & watching,
             allowed=allowed[kept],
             elastic=self._elastic[kept],
             bias=bias,

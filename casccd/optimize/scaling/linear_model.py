@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casccd.arrays import Array, symbolic
+from casccd.arrays import Array, Mask, is_symbolic, symbolic
 from casccd.loop.closed_loop import Loop
 from casccd.loop.evaluator import Evaluator
 from casccd.loop.instance import Instance
@@ -44,10 +44,23 @@ class Lineariser:
             mode = plant if isinstance(plant, LinearPlant) else plant.modes[0][1]
             matrices = [mode.A, mode.B, mode.E]
             self._discrete = mode.discrete
+        self._loop = loop
+        self._of_plant = ca.vertcat(ca.SX(0, 1), *(ca.vec(matrix) for matrix in matrices if is_symbolic(matrix)))
         arguments = ca.vertcat(loop.z, loop.w, loop.u)
         matrices.append(ca.jacobian(loop.signals, arguments))
         matrices.append(ca.jacobian(symbolic(loop.update), arguments))
         self._evaluate = Evaluator(ca.vertcat(loop.constants, arguments), [*matrices, loop.signals], [len(matrices)])
+
+    def idle(self, design: Array) -> Mask:
+        """The variables that the plant's matrices hold, but have no slope in at this design."""
+        loop = self._loop
+        symbols = loop.design.symbols
+        arguments = ca.vertcat(loop.constants, loop.x, loop.u, loop.v)
+        point = np.random.default_rng(0).uniform(0.5, 1.0, arguments.shape[0])
+        point[: len(design) + loop.uncertain.size] = np.append(design, loop.uncertain.middle)
+        (slopes,) = Evaluator(arguments, [ca.jacobian(self._of_plant, symbols)])(point)
+        in_plant = {symbol.element_hash() for symbol in ca.symvar(self._of_plant)}
+        return np.isin([symbol.element_hash() for symbol in symbols.nonzeros()], list(in_plant)) & ~slopes.any(axis=0)
 
     def __call__(self, instance: Instance, u: Array) -> LinearModel:
         """The model at this instance's design, about the input `u`."""

@@ -16,6 +16,7 @@ from casccd.optimize.margins.rows import MarginSearch
 from casccd.optimize.oracles import oracle_for
 from casccd.optimize.oracles.plain_tube import PlainTube, has_plain_tube
 from casccd.optimize.scaling.design_terms import DesignTerms
+from casccd.optimize.scaling.free_memory import FreeMemory
 from casccd.optimize.scaling.gains import Gains
 from casccd.optimize.scaling.linear_model import Lineariser
 from casccd.optimize.scaling.typical_sizes import choose_scales, opposite_sides, usual_inputs
@@ -40,10 +41,12 @@ class ScaledLoop:
         self.usual_input, input_half_widths = usual_inputs(loop, typical)
         self.scales = choose_scales(loop, typical, self.linearise(typical, self.usual_input), input_half_widths)
         self.gains = Gains(loop, self.scales, typical)
+        self.memory = FreeMemory(loop, self.scales)
+        self.natural_sizes = np.minimum(self.gains.natural_sizes, self.memory.natural_sizes)
         self.space = self._narrowed_space(typical)
         self.oracle = oracle_for(self.checker)
         self.measure = PlainTube(loop, self.scales) if has_plain_tube(loop) else self.oracle.measure
-        self.terms = DesignTerms(loop)
+        self.terms = DesignTerms(loop, self.space)
 
         swings = self._swings()
         self.typical_cost = self._typical_cost(design_cost_swing=swings[0])
@@ -54,26 +57,33 @@ class ScaledLoop:
         self.stability = MarginSearch(self.checker, self.scales)
         self.twins = _twins(loop)
 
+    def within(self, lower: Array, upper: Array) -> "ScaledLoop":
+        """A copy with these bounds on the design."""
+        other = copy.copy(self)
+        other.space = Space(lower, upper, self.natural_sizes)
+        return other
+
     def without_implied_bounds(self) -> "ScaledLoop":
         """A copy with the user's bounds on the gains. The narrower ones hold only while the input limits do."""
-        wide = copy.copy(self)
-        wide.space = Space(self.loop.design.lower, self.loop.design.upper, self.gains.natural_sizes)
-        return wide
+        return self.within(self.loop.design.lower, self.loop.design.upper)
 
     def margins(self, certificate: Certificate) -> list[Margin]:
         """A certificate's margins in the numbering of `DesignTerms`."""
         limits = np.count_nonzero(~self.loop.faces.returning)
         return [*certificate.margins[:limits], *certificate.return_margins, *certificate.margins[limits:]]
 
-    def merit(self, design: Array) -> tuple[float, float]:
-        """The cost of a design's tube and its largest excess over a limit, as a share of that limit. No proof."""
+    def merit(self, design: Array, *, limits_only: bool = False) -> tuple[float, float]:
+        """The cost of a design's tube and its largest excess over a limit, as a share of that limit. No proof.
+
+        The return to R(0) counts as a limit, even where it is not asked for, unless `limits_only`.
+        """
         loop = self.loop
         try:
             cost, supports = self.measure(design, loop.horizon, ())
         except Undecidable:
             return np.inf, np.inf
         binding = binding_limits(loop, loop.horizon)
-        binding[-1] |= loop.faces.returning
+        binding[-1] |= loop.faces.returning & (not limits_only)
         terms = self.terms.values(design)
         peaks = np.zeros(len(self.limit_scales))
         peaks[: len(loop.faces)] = np.where(binding, supports, -np.inf).max(axis=0)
@@ -113,7 +123,7 @@ class ScaledLoop:
         implied = self.gains.implied_bounds(instances)
         leaves_no_room = (lower >= implied) | (upper <= -implied)
         implied[leaves_no_room] = np.inf
-        return Space(np.maximum(lower, -implied), np.minimum(upper, implied), self.gains.natural_sizes)
+        return Space(np.maximum(lower, -implied), np.minimum(upper, implied), self.natural_sizes)
 
     def _swings(self) -> Array:
         """How far each of the `DesignTerms` can move, at first order, when every scaled variable moves by 1."""

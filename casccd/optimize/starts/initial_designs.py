@@ -18,6 +18,8 @@ _WILD = 10.0
 _MOST_DRAWS = 60
 # The first start tries an LQR gain for each of these weights on the scaled inputs.
 _EFFORTS = (1.0, 10.0)
+# Values that are tried for a variable which has no effect at the start.
+_GRID = 17
 
 
 class _Scored(NamedTuple):
@@ -38,6 +40,7 @@ def first_start(scaled: ScaledLoop) -> Array:
     movable = unguessed & space.free
     if not movable.any():
         return design
+    design = _off_saddle(scaled, _off_plateaus(scaled, design, movable), movable)
     regulated = [_with_lqr_gain(scaled, design, movable, effort=effort) for effort in _EFFORTS]
     return _best_start(scaled, design, regulated, movable, np.random.default_rng(0))
 
@@ -50,6 +53,32 @@ def random_start(scaled: ScaledLoop, generator: np.random.Generator) -> Array:
         return design
     regulated = _with_lqr_gain(scaled, design, movable, effort=1.0, random_weights=generator)
     return _best_start(scaled, design, [regulated], movable, generator)
+
+
+def _off_plateaus(scaled: ScaledLoop, design: Array, movable: Mask) -> Array:
+    """A variable of the plant that has no effect here, as in a dead band, gets the best of a grid over its range."""
+    space = scaled.space
+    for i in np.flatnonzero(movable & scaled.linearise.idle(design)):
+        axis = (np.arange(len(design)) == i)[space.free]
+        ends = np.maximum(space.lower, -1)[axis], np.minimum(space.upper, 1)[axis]
+        grid = [space.design(np.where(axis, value, space.point(design))) for value in np.linspace(*ends, _GRID)]
+        design = _best_of(scaled, [design, *grid]).design
+    return design
+
+
+def _off_saddle(scaled: ScaledLoop, design: Array, movable: Mask) -> Array:
+    """Each free state of the controller gets a pole of its own, and is read by the inputs. See `growth`."""
+    memory = scaled.memory
+    lower, upper = scaled.space.bounds
+    moved = design.copy()
+    generator = np.random.default_rng(0)
+    for state, pole in zip(memory.states, np.linspace(0.8, 0.2, len(memory.states)), strict=True):
+        if memory.A[state, state] >= 0:
+            moved[memory.A[state, state]] = pole
+        reads = memory.C[memory.C[:, state] >= 0, state]
+        sizes = np.minimum(scaled.natural_sizes, (upper - lower) / 2)[reads]
+        moved[reads] = np.where(design[reads] == 0, sizes * generator.uniform(0.3, 0.7, len(reads)), design[reads])
+    return np.where(movable, np.clip(moved, lower, upper), design)
 
 
 def _best_start(

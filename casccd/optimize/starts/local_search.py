@@ -20,7 +20,10 @@ from casccd.optimize.incumbent import Candidate, Search
 from casccd.optimize.monitor import Monitor, Stopped
 from casccd.optimize.prices import prices_of
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
+from casccd.optimize.starts.creeping import hold_on_to_start
+from casccd.optimize.starts.growth import can_grow, grow
 from casccd.optimize.starts.initial_designs import first_start, random_start
+from casccd.optimize.starts.stabilising import stabilised
 from casccd.optimize.strategies import Strategy, strategy_for
 from casccd.problem import Problem, loop_of
 from casccd.results.solution import Price
@@ -105,7 +108,11 @@ def _optimise(job: SearchJob, search: Search, start: Array, generator: np.random
     if job.start is not None:
         search.offer(start)  # The result is then never worse than the user's own design.
     strategy = strategy_for(search.loop.kind, job.method)
-    strategy(search, start)
+    if job.start is None and job.index == 0 and can_grow(search.scaled):
+        grow(search, strategy)
+    else:
+        strategy(search, start)
+    hold_on_to_start(search, strategy, start)
     if job.last_resort:
         _try_fresh_starts(search, strategy, generator)
 
@@ -121,7 +128,8 @@ def _try_fresh_starts(search: Search, strategy: Strategy, generator: np.random.G
             _search_afresh(search, strategy, feasible_design)
             continue
         before = search.best
-        after = _search_afresh(search, strategy, random_start(search.scaled, generator))
+        start = stabilised(search.scaled, random_start(search.scaled, generator), generator, search.monitor)
+        after = _search_afresh(search, strategy, start)
         if before and after and np.isclose(before.rank[1], after.rank[1], rtol=_SAME_EXCESS):
             return
 
@@ -131,6 +139,7 @@ def _search_afresh(search: Search, strategy: Strategy, start: Array) -> Candidat
     fresh = Search(search.scaled, search.monitor)
     try:
         strategy(fresh, start)
+        hold_on_to_start(fresh, strategy, start)
     finally:
         search.keep_if_better(fresh.best)
     return fresh.best

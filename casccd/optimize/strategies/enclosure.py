@@ -1,6 +1,7 @@
 """The search for a nonlinear loop: on its relaxation, against its worst runs, and on a zonotope enclosure."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -79,7 +80,7 @@ def search_nonlinear(search: Search, start: Array) -> None:
         return
     relaxed = None
     if rests_on_tail(search.loop):
-        relaxed = search_relaxed(search, start)
+        relaxed = search_relaxed(search, start, saturate=partial(search_trajectories, search))
         if _is_close(search, floor=None):
             return
     if search.best and search.found:

@@ -5,11 +5,11 @@ settles within the limits, remainders and all. Each round fits the remainders an
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from casccd.arrays import Array, Matrix
+from casccd.arrays import Array, Matrix, is_symbolic
 from casccd.certify.remainders.proof import Envelope, Remainders
 from casccd.certify.remainders.tube import where_begun
 from casccd.errors import ModelError
@@ -42,12 +42,17 @@ _LEAST_TIGHTENING = 2e-5
 # Where the proof finds more than this share beyond the search at a later step, the search looks twice as far.
 _LATE = 0.01
 _MOST_LOOKAHEAD = 2_000
+# A clip is worth letting act if twice its range would, at first order, save this share of the cost.
+_DEAR = 0.1
 
 
-def search_relaxed(search: Search, start: Array) -> Array | None:
-    """Offer what is found, and give the last design tried. A clip is kept from acting, so that it adds no remainder."""
+def search_relaxed(search: Search, start: Array, saturate: Callable[[Array], object] | None = None) -> Array | None:
+    """Offer what is found, and give the last design tried. A clip is kept from acting, so that it adds no remainder.
+
+    Where that is dear, `saturate` first searches on from there with the clip free to act, which may spare a proof.
+    """
     try:
-        return _Rounds(search, start).run()
+        return _Rounds(search, start).run(saturate)
     except ModelError:
         return None  # A loop that has no relaxation is left to the other strategies.
 
@@ -64,7 +69,7 @@ class _Rounds:
         self._steps = first_lookahead(search.loop)
         self._cases: list[WorstCase] = []
 
-    def run(self) -> Array:
+    def run(self, saturate: Callable[[Array], object] | None) -> Array:
         lines = self._first_lines()
         cost = np.inf
         kept = None
@@ -91,10 +96,27 @@ class _Rounds:
                     break
                 cost = result.cost
                 lines = self._next_lines(lines)
+            if saturate and kept and self._is_held_by_clip(kept):
+                saturate(kept.design)
         finally:
-            if kept is not None:
+            best = self._search.best
+            if kept and not (best and best.met and best.certificate.cost < kept.cost):
                 self._search.offer(self._for_real_loop(kept))
         return self._design
+
+    def _is_held_by_clip(self, result: NlpResult) -> bool:
+        """Whether a given clip has a high price. Beside other bends, one that acts seldom has a proof."""
+        if self._remainders.relaxation.bends or any(map(is_symbolic, self._search.loop.input_limits)):
+            return False
+        saving = result.multipliers[self._of_clip] @ np.abs(self._instance(result.design).bounds[self._of_clip])
+        return bool(saving > _DEAR * abs(result.cost))
+
+    @property
+    def _of_clip(self) -> slice:
+        """The limits that stand for the clip."""
+        faces = self._search.loop.faces
+        own = int(np.count_nonzero(~faces.returning))
+        return slice(own, own + len(self._remainders.loop.faces) - len(faces))
 
     def _first_lines(self) -> Lines:
         """Fitted to step 0, since the start may have no tube that settles."""
@@ -146,10 +168,7 @@ class _Rounds:
 
     def _for_real_loop(self, result: NlpResult) -> NlpResult:
         """The result without the multipliers of the clip's limits."""
-        faces = self._search.loop.faces
-        own = np.count_nonzero(~faces.returning)
-        added = len(self._remainders.loop.faces) - len(faces)
-        return dataclasses.replace(result, multipliers=np.delete(result.multipliers, np.s_[own : own + added]))
+        return dataclasses.replace(result, multipliers=np.delete(result.multipliers, self._of_clip))
 
 
 class _StandIn(Search):

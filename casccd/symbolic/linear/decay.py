@@ -69,7 +69,7 @@ class WithDecay:
         """The added rows alone, as a tube of no cost."""
         loop = self._plan.loop
         probes = [self._probe(typical_values(loop.design, seed)) for seed in range(_PROBES)]
-        states = self._states_that_must_decay(probes)
+        states = states_that_must_decay(self._plan, self._flow, self._parameters[0])
         squarings = self._squarings(probes, states)
 
         def build(design: Any, _: Smoother) -> tuple[Any, Any]:
@@ -81,16 +81,6 @@ class WithDecay:
 
     def _probe(self, design: Array) -> Flow:
         return Flow(*self._flow(design, self._parameters[0]))
-
-    def _states_that_must_decay(self, probes: Sequence[Flow]) -> list[int]:
-        """The states that can affect a limit and that the design can affect. No row could change the others' modes."""
-        loop = self._plan.loop
-        directions = self._plan.directions
-        F = probes[0].F.full()
-        is_limit = ~loop.faces.returning[directions.rows.face]
-        limited = probes[0].L.full()[np.unique(directions.limits.index[is_limit])].any(axis=0)
-        designed = np.ptp([probe.F.full() for probe in probes], axis=0).any(axis=1)
-        return np.flatnonzero(observed(F != 0, limited) & observed(F.T != 0, designed)).tolist()
 
     def _squarings(self, probes: Sequence[Flow], states: list[int]) -> int:
         """More than usual where a probe, or the design nearest zero, has a mode that is slow but well damped."""
@@ -104,6 +94,18 @@ class WithDecay:
         if slowest * 2**_SQUARINGS > -np.log(_SHRINK):
             return _SQUARINGS
         return min(int(np.ceil(np.log2(_TIME_CONSTANTS / slowest))), _MOST_SQUARINGS)
+
+
+def states_that_must_decay(plan: Plan, flow: ca.Function, parameters: Array) -> list[int]:
+    """The states that can affect a limit and that the design can affect. No row could change the others' modes."""
+    loop = plan.loop
+    probes = [Flow(*flow(typical_values(loop.design, seed), parameters)) for seed in range(_PROBES)]
+    directions = plan.directions
+    F = probes[0].F.full()
+    is_limit = ~loop.faces.returning[directions.rows.face]
+    limited = probes[0].L.full()[np.unique(directions.limits.index[is_limit])].any(axis=0)
+    designed = np.ptp([probe.F.full() for probe in probes], axis=0).any(axis=1)
+    return np.flatnonzero(observed(F != 0, limited) & observed(F.T != 0, designed)).tolist()
 
 
 def _log_growth(F: Any, squarings: int) -> Any:

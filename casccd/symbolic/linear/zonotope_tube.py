@@ -18,7 +18,7 @@ from casccd.symbolic.linear.flow import Flow, inlined
 from casccd.symbolic.linear.supports import Plan, cost_and_rows
 
 # Up to this many variables × states², the matrices' own second derivatives are cheap enough to include.
-_MOST_FOR_SECOND_DERIVATIVES = 4_000
+_MOST_FOR_SECOND_DERIVATIVES = 16_000
 
 
 class ZonotopeTube:
