@@ -122,6 +122,12 @@ class Audit:
     def _allowance(self, rows: Array) -> Array:
         observed = self._trace.observed
         sizes = np.where(np.isfinite(observed), np.abs(observed), 0.0).max(axis=(0, 1))
+        loop = self._loop
+        # An input's rate is a difference, which may be zero on every run. It errs as much as its terms do.
+        for name in loop.plant.inputs if loop.specification.input_rate_set is not None else ():
+            of_input = loop.names.index(name)
+            of_rate = of_input + len(loop.plant.inputs) + len(loop.plant.outputs)
+            sizes[of_rate] = max(sizes[of_rate], sizes[of_input] / loop.dt)
         return REPLAY_ERROR * np.abs(rows) @ sizes
 
     def _objection(self, trace: Trace, instant: int, face: int, *, excess: float) -> str:

@@ -92,7 +92,9 @@ def disagreement(loop, trajectory, z):
     gaps = []
     for theirs, signals in ((trajectory.states, sizes.x), (trajectory.inputs, sizes.u), (trajectory.outputs, sizes.y)):
         rows = len(theirs)
-        gaps.append((np.abs(theirs / loop.units[signals] - ours[:rows, signals]) / scale[:rows, None]).max(initial=0))
+        gap = np.abs(theirs / loop.units[signals] - ours[:rows, signals]) / scale[:rows, None]
+        both_undefined = np.isnan(theirs) & np.isnan(ours[:rows, signals])
+        gaps.append(np.where(both_undefined, 0.0, gap).max(initial=0))
     return np.max(gaps)
 
 

@@ -127,7 +127,9 @@ class Simulator:
             return advance
         matrix = np.broadcast_to(matrices[0], (len(parameters), *plant.modes[0].matrix.shape))
         ones = np.ones((len(parameters), 1))
-        solve = integrate_kinked if any(term.function in KINKED for term in plant.terms) else integrate
+        # One run can afford strides of its own, which also follow it close to the edge of a function's domain.
+        is_rough = len(parameters) == 1 or any(term.function in KINKED for term in plant.terms)
+        solve = integrate_kinked if is_rough else integrate
 
         def advance(w, mode):
             rest = np.hstack([w[:, n:], parameters, ones])

@@ -39,6 +39,13 @@ def test_the_checker_agrees_with_the_simulator():
     assert not findings, "\n".join([*findings, "See one: python scripts/benchmark_verdicts.py --first SEED --loops 1"])
 
 
+@pytest.mark.parametrize(("seed", "verdict"), [(3403, "unsafe"), (4358, "safe")], ids=["near a pole", "still input"])
+def test_rare_loops(seed, verdict):
+    """A counterexample that races towards a logarithm's pole, and an input rate that is nothing but rounding."""
+    result = trial(seed)
+    assert (result.verdict, list(result.findings)) == (verdict, [])
+
+
 @pytest.mark.parametrize("name", sorted({path.stem for path in Path(__file__).parent.glob("*.py")} - CALLERS))
 def test_the_simulator_imports_nothing_from_casccd(name):
     for imported in imports(Path(__file__).with_name(f"{name}.py")):
