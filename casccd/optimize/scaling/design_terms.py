@@ -65,6 +65,8 @@ class DesignTerms:
         return Compiled([self._design, weights, *model.symbols], [ca.densify(hessian)])
 
     def _smoothed(self, smoother: Smoother) -> ca.SX:
+        if not self._sizes.size:
+            return self._terms
         sizes = iter(self._sizes)
         return with_abs(self._terms, lambda y: smoother.abs(y, next(sizes)))
 

@@ -1,8 +1,7 @@
 """A stable start for a linear loop that no gain in closed form stabilises, as under output feedback.
 
 The tube of an unstable loop is all growth, and says little about the way to stability. The spectral radius says more,
-and costs a hundredth as much. It has kinks and many local minima, so it is minimised by BFGS from several starts, as
-Burke, Lewis and Overton do.
+and costs far less. It has kinks and many local minima, so it is minimised by BFGS from several starts.
 """
 
 import casadi as ca
@@ -14,7 +13,7 @@ from casccd.compiled import Compiled
 from casccd.loop.kind import Kind
 from casccd.optimize.monitor import Monitor
 from casccd.optimize.scaling.scaled_loop import ScaledLoop
-from casccd.symbolic.linear.decay import states_that_must_decay
+from casccd.symbolic.linear.decay import probe_flows, states_that_must_decay
 from casccd.symbolic.linear.flow import Flow
 from casccd.symbolic.linear.tube import plan_tube
 
@@ -32,7 +31,7 @@ def stabilised(scaled: ScaledLoop, start: Array, generator: np.random.Generator,
     loop = scaled.loop
     if loop.kind not in (Kind.LINEAR, Kind.UNCERTAIN) or loop.invariance == "none":
         return start
-    growth = _Growth(scaled)
+    growth = _LogRadius(scaled)
     space = scaled.space
     best = x = space.point(start)
     least, _ = growth(best)
@@ -48,7 +47,7 @@ def stabilised(scaled: ScaledLoop, start: Array, generator: np.random.Generator,
     return space.design(best) if least < 0 else start
 
 
-def _descended(growth: "_Growth", x: Array, *, goal: float) -> tuple[Array, float]:
+def _descended(growth: "_LogRadius", x: Array, *, goal: float) -> tuple[Array, float]:
     """BFGS with the weak Wolfe conditions. SciPy's asks for the strong ones, which no step meets at a kink."""
     value, slopes = growth(x)
     inverse = np.eye(len(x))
@@ -67,7 +66,7 @@ def _descended(growth: "_Growth", x: Array, *, goal: float) -> tuple[Array, floa
     return x, value
 
 
-def _step_length(growth: "_Growth", x: Array, direction: Array, value: float, slope: float) -> float | None:
+def _step_length(growth: "_LogRadius", x: Array, direction: Array, value: float, slope: float) -> float | None:
     """One that gains something, and after which the slope is less steep. It is found by doubling and bisection."""
     if not slope < 0:
         return None
@@ -86,13 +85,13 @@ def _step_length(growth: "_Growth", x: Array, direction: Array, value: float, sl
     return None
 
 
-class _Growth:
+class _LogRadius:
     """The logarithm of the spectral radius, and its gradient, in the scaled variables."""
 
     def __init__(self, scaled: ScaledLoop) -> None:
         loop = scaled.loop
         plan, flow = plan_tube(loop, scaled.scales, loop.horizon)
-        states = states_that_must_decay(plan, flow, loop.uncertain.middle)
+        states = states_that_must_decay(plan, probe_flows(plan, flow, loop.uncertain.middle))
         design = ca.MX.sym("design", loop.design.size)
         F = ca.densify(Flow(*flow(design, loop.uncertain.middle)).F[states, states])
         seed = ca.MX.sym("seed", F.numel())

@@ -68,8 +68,8 @@ class WithDecay:
     def _decay(self) -> GraphTube:
         """The added rows alone, as a tube of no cost."""
         loop = self._plan.loop
-        probes = [self._probe(typical_values(loop.design, seed)) for seed in range(_PROBES)]
-        states = states_that_must_decay(self._plan, self._flow, self._parameters[0])
+        probes = probe_flows(self._plan, self._flow, self._parameters[0])
+        states = states_that_must_decay(self._plan, probes)
         squarings = self._squarings(probes, states)
 
         def build(design: Any, _: Smoother) -> tuple[Any, Any]:
@@ -79,13 +79,10 @@ class WithDecay:
 
         return GraphTube(build, loop.design.size, self._decay_rows)
 
-    def _probe(self, design: Array) -> Flow:
-        return Flow(*self._flow(design, self._parameters[0]))
-
     def _squarings(self, probes: Sequence[Flow], states: list[int]) -> int:
         """More than usual where a probe, or the design nearest zero, has a mode that is slow but well damped."""
         design = self._plan.loop.design
-        weakest = self._probe(np.clip(0.0, design.lower, design.upper))
+        weakest = Flow(*self._flow(np.clip(0.0, design.lower, design.upper), self._parameters[0]))
         blocks = [probe.F.full()[np.ix_(states, states)] for probe in (*probes, weakest)]
         modes = np.linalg.eigvals(np.nan_to_num(blocks, posinf=0.0, neginf=0.0))
         decay = 1 - np.abs(modes)
@@ -96,10 +93,14 @@ class WithDecay:
         return min(int(np.ceil(np.log2(_TIME_CONSTANTS / slowest))), _MOST_SQUARINGS)
 
 
-def states_that_must_decay(plan: Plan, flow: ca.Function, parameters: Array) -> list[int]:
+def probe_flows(plan: Plan, flow: ca.Function, parameters: Array) -> list[Flow]:
+    """The loop's matrices at a few designs within the bounds."""
+    return [Flow(*flow(typical_values(plan.loop.design, seed), parameters)) for seed in range(_PROBES)]
+
+
+def states_that_must_decay(plan: Plan, probes: Sequence[Flow]) -> list[int]:
     """The states that can affect a limit and that the design can affect. No row could change the others' modes."""
     loop = plan.loop
-    probes = [Flow(*flow(typical_values(loop.design, seed), parameters)) for seed in range(_PROBES)]
     directions = plan.directions
     F = probes[0].F.full()
     is_limit = ~loop.faces.returning[directions.rows.face]
